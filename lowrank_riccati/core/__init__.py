@@ -1,0 +1,1 @@
+"""Errors, input checks, results and factors: what every other layer stands on."""

@@ -1,0 +1,1 @@
+"""Systems, their Gramians, balancing and control."""

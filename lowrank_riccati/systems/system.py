@@ -1,0 +1,98 @@
+"""Linear time-invariant systems."""
+
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..core import checks
+from ..core.errors import InputError
+from ..core.linalg import Matrix, Operator
+
+
+@dataclass(init=False, eq=False, repr=False)
+class System:
+    """The system E x' = A x + B u, y = C x + D u, or with a step `dt` E x₊ = A x + B u.
+
+    A and E stay sparse (CSR), dense or `LinearOperator`s as given; E is None for the identity.
+    B, C and D are dense.
+
+    >>> System([[-1.0]], [1], [2]).transfer_function(0).real
+    array([[2.]])
+    """
+
+    A: Operator
+    B: Matrix
+    C: Matrix
+    D: Matrix
+    E: Operator | None
+    dt: float | None
+
+    def __init__(self, A: Any, B: Any, C: Any, D: Any = None, E: Any = None, dt: float | None = None) -> None:
+        self.A = checks.square_operator("A", A)
+        self.E = None if E is None else checks.square_operator("E", E, self.n)
+        self.B = checks.dense_matrix("B", B, rows=self.n).copy()
+        self.C = checks.dense_matrix("C", C, columns=self.n).copy()
+        if D is None or (np.isscalar(D) and D == 0):
+            self.D = np.zeros((self.p, self.m))
+        else:
+            self.D = checks.dense_matrix("D", D, self.p, self.m).copy()
+        self.dt = None if dt is None else checks.positive_number("dt", dt)
+
+    @classmethod
+    def second_order(cls, M: Any, damping: Any, K: Any, B: Any, Cp: Any = None, Cv: Any = None) -> "System":
+        """The system M q'' + damping q' + K q = B u, y = Cp q + Cv q', with the state x = [q; q'].
+
+        The solvers recognize this form, and factor s² M + s damping + K at half the size of x.
+        """
+        M = sp.csr_array(checks.square_operator("M", M))
+        n = M.shape[0]
+        damping = sp.csr_array(checks.square_operator("damping", damping, n))
+        K = sp.csr_array(checks.square_operator("K", K, n))
+        B = checks.dense_matrix("B", B, rows=n)
+        if Cp is None and Cv is None:
+            raise InputError("Give the output as Cp (positions), Cv (velocities) or both.")
+        Cp = None if Cp is None else checks.dense_matrix("Cp", Cp, columns=n)
+        if Cv is not None:
+            Cv = checks.dense_matrix("Cv", Cv, None if Cp is None else len(Cp), n)
+        C = np.hstack([np.zeros_like(Cv) if Cp is None else Cp, np.zeros_like(Cp) if Cv is None else Cv])
+        identity = sp.eye_array(n)
+        A = sp.block_array([[None, identity], [-K, -damping]])
+        return cls(A, np.vstack([np.zeros_like(B), B]), C, E=sp.block_diag([identity, M]))
+
+    @property
+    def n(self) -> int:
+        """The number of states."""
+        return int(self.A.shape[0])
+
+    @property
+    def m(self) -> int:
+        """The number of inputs."""
+        return int(self.B.shape[1])
+
+    @property
+    def p(self) -> int:
+        """The number of outputs."""
+        return int(self.C.shape[0])
+
+    def transfer_function(self, s: Any, **options: Any) -> Matrix:
+        """Evaluate C (s E − A)⁻¹ B + D. The result has shape `np.shape(s) + (p, m)`.
+
+        The frequency response is at s = iω, and in discrete time at s = exp(iω dt).
+        The options are `backend` and `workers`.
+        """
+        from .response import transfer_function
+
+        return transfer_function(self.A, self.B, self.C, self.E, s, **options) + self.D
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the system to a .npz or .mat file, or a Matrix Market set, that `load_system` reads."""
+        from ..core.storage import save_system
+
+        save_system(path, A=self.A, B=self.B, C=self.C, D=self.D, E=self.E, dt=self.dt)
+
+    def __repr__(self) -> str:
+        step = "" if self.dt is None else f", dt={self.dt:g}"
+        return f"System(n={self.n}, m={self.m}, p={self.p}{step})"
