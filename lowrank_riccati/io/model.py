@@ -1,0 +1,89 @@
+"""Find the variables of one model among all that a file holds."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ..core.errors import InputError
+from . import names, saved
+from .source import Variable, blaming
+
+_ROLES = ("A", "B", "C", "D", "E", "M", "K", "Cp", "Cv", "dt", "Ts")
+#: SuiteSparse calls the primary matrix of each problem A, and says in a note which matrix it is.
+_PRIMARY_NOTE = re.compile(r"Primary matrix[^.]{0,80}?Oberwolfach ([A-Z]) matrix")
+
+
+@dataclass(frozen=True)
+class Model:
+    """The variables that make up a system, still unread, by the letters of the equations."""
+
+    label: str
+    parts: dict[str, Variable]
+    #: Empty, unless this library saved the model.
+    manifest: dict[str, Any]
+
+
+def _scope(variable: Variable) -> tuple[str, ...]:
+    """The struct or set that a variable belongs to. SuiteSparse puts all but A one level down, in aux."""
+    scope = variable.path[:-1]
+    return scope[:-1] if scope[-1:] == ("aux",) else scope
+
+
+def _has(variables: Sequence[Variable], role: str) -> bool:
+    return any(names.ends_with(variable.path, role) and not variable.is_text for variable in variables)
+
+
+def _one_model(label: str, variables: Sequence[Variable], name: str | None) -> list[Variable]:
+    scopes: dict[tuple[str, ...], list[Variable]] = {}
+    for variable in variables:
+        scopes.setdefault(_scope(variable), []).append(variable)
+    models = [
+        scope for scope, held in scopes.items() if _has(held, "A") or (_has(held, "M") and _has(held, "K"))
+    ]
+    if name is not None:
+        models = [scope for scope in models if names.ends_with(scope, name)]
+        if not models:
+            raise InputError(f"{label} holds no model called {name!r}. It holds {names.listing(variables)}.")
+    # Beside a whole system, a stray matrix is no rival.
+    models = [scope for scope in models if _has(scopes[scope], "B")] or models
+    outermost = [scope for scope in models if len(scope) == min(map(len, models))]
+    if len(outermost) > 1:
+        choices = ", ".join(".".join(scope) for scope in outermost)
+        raise InputError(
+            f"{label} holds several models: {choices}. Choose one with name=, or in a folder by its stem."
+        )
+    if outermost:
+        return scopes[outermost[0]]
+
+    arrays = [variable for variable in variables if not variable.is_text]
+    if len(arrays) == 1:
+        return [replace(arrays[0], path=("A",))]
+    saved.check_complete(label, variables, manifest := saved.read_manifest(label, variables))
+    if manifest:
+        raise InputError(f"{label} holds a solution, not a system. Read it with load_solution.")
+    raise InputError(
+        f"{label} has neither A nor both M and K. It holds {names.listing(variables)}. "
+        "Rename them, or read them with load_matrix and build a System."
+    )
+
+
+def find_model(label: str, variables: Sequence[Variable], name: str | None) -> Model:
+    """Return the one model among `variables`, or the one in the struct or set called `name`."""
+    held = _one_model(label, variables, name)
+    arrays, texts = ([each for each in held if each.is_text == is_text] for is_text in (False, True))
+    parts = {role: variable for role in _ROLES if (variable := names.find(arrays, role))}
+
+    manifest = saved.read_manifest(label, [*texts, *parts.values()])
+    saved.check_complete(label, held, manifest)
+    if manifest:
+        # A file left over from an earlier save under the same name is no part of this one.
+        return Model(label, {role: parts[role] for role in parts if role in manifest["arrays"]}, manifest)
+
+    if "A" in parts:
+        notes = names.find(texts, "notes")
+        with blaming(label):
+            primary = _PRIMARY_NOTE.search(str(notes.value()) if notes else parts["A"].preamble())
+        if primary and primary[1] not in parts and len(parts) > 1:
+            parts[primary[1]] = parts.pop("A")
+    return Model(label, parts, manifest)

@@ -1,0 +1,103 @@
+"""Build sparse matrices from indices that nobody has checked.
+
+SciPy's compiled routines trust their indices, and write outside their arrays if one is wrong.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..core.errors import InputError
+from ..core.linalg import Sparse, Vector
+from .source import Source
+
+#: For each symmetry, the entry (j, i) as a function of the entry (i, j).
+MIRRORS = {"symmetric": np.positive, "skew-symmetric": np.negative, "hermitian": np.conjugate}
+
+
+def complex_from(real: Vector, imaginary: Vector) -> Vector:
+    """Join two parts bit for bit, which `real + 1j * imaginary` does not do for −0 and ∞."""
+    joined = np.empty_like(real, np.complex128)
+    with np.errstate(invalid="ignore"):
+        joined.real, joined.imag = real, imaginary
+    return joined
+
+
+def _indices(source: Source, word: str, indices: Vector, count: int, base: int) -> Vector:
+    if indices.dtype.kind not in "iuf":
+        raise source.damaged(f"its {word} indices are not integers")
+    valid = (indices >= base) & (indices < count + base)
+    if indices.dtype.kind == "f":
+        valid &= indices == np.floor(indices)
+    if not valid.all():
+        k = int(valid.argmin())
+        raise source.damaged(
+            f"entry {k + 1} has the {word} index {indices[k]:.15g}, "
+            f"but {word}s are numbered {base} to {count + base - 1}"
+        )
+    return indices.astype(np.int32 if count < 2**31 - 1 else np.int64) - base
+
+
+def from_triplets(
+    source: Source,
+    shape: tuple[int, int],
+    rows: Vector,
+    columns: Vector,
+    values: Vector,
+    *,
+    base: int = 0,
+    symmetry: str = "general",
+) -> Sparse:
+    """Return the CSR array with the given entries, and their mirror images if it has a symmetry."""
+    source.claim_sparse(*shape, values.size)
+    if min(shape) < 0 or not rows.shape == columns.shape == values.shape == (values.size,):
+        raise source.damaged("the indices and values of a sparse matrix differ in number")
+    i, j = _indices(source, "row", rows, shape[0], base), _indices(source, "column", columns, shape[1], base)
+    with np.errstate(invalid="ignore", over="ignore"):
+        values = values.astype(np.complex128 if values.dtype.kind == "c" else np.float64, copy=False)
+    if symmetry != "general":
+        check_symmetry(source, shape, values[i == j], symmetry)
+        _check_one_triangle(source, shape[0], i, j, symmetry)
+        off = i != j
+        i, j = np.concatenate([i, j[off]]), np.concatenate([j, i[off]])
+        values = np.concatenate([values, MIRRORS[symmetry](values[off])])
+    return sp.csr_array((values, (i, j)), shape=shape)
+
+
+def check_symmetry(source: Source, shape: tuple[int, int], diagonal: Vector, symmetry: str) -> None:
+    """Refuse a shape or a diagonal that contradicts the symmetry."""
+    if shape[0] != shape[1]:
+        raise source.damaged(f"it calls a {shape[0]} × {shape[1]} matrix {symmetry}")
+    if not np.allclose(MIRRORS[symmetry](diagonal), diagonal, rtol=1e-12, atol=0, equal_nan=True):
+        raise source.damaged(f"it calls the matrix {symmetry}, which its diagonal contradicts")
+
+
+def _check_one_triangle(source: Source, n: int, i: Vector, j: Vector, symmetry: str) -> None:
+    below, above = i > j, i < j
+    if below.any() and above.any():
+        twice = np.intersect1d(np.int64(n) * i[below] + j[below], np.int64(n) * j[above] + i[above])
+        if twice.size:
+            row, column = (int(index) + 1 for index in divmod(twice[0], n))
+            raise InputError(
+                f"{source.label} is marked {symmetry}, but holds both ({row}, {column}) and "
+                f"({column}, {row}). Keep one triangle, or mark it general."
+            )
+
+
+def from_columns(
+    source: Source,
+    shape: tuple[int, int],
+    pointers: Vector,
+    rows: Vector,
+    values: Vector,
+    *,
+    base: int = 0,
+    symmetry: str = "general",
+) -> Sparse:
+    """Return the CSR array given in compressed columns. Spare room after the last entry is ignored."""
+    if pointers.dtype.kind not in "iu" or shape[1] < 0 or pointers.shape != (shape[1] + 1,):
+        raise source.damaged(f"a sparse matrix has {pointers.size} pointers, not {shape[1] + 1} integers")
+    count = int(pointers[-1]) - base
+    if pointers[0] != base or (pointers[1:] < pointers[:-1]).any() or count > min(rows.size, values.size):
+        raise source.damaged("the pointers of a sparse matrix are out of order or out of range")
+    columns = np.repeat(np.arange(base, shape[1] + base), np.diff(pointers.astype(np.int64)))
+    return from_triplets(source, shape, rows[:count], columns, values[:count], base=base, symmetry=symmetry)
