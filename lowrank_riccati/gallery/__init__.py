@@ -1,0 +1,17 @@
+"""Scalable test models. Each function returns a `System`."""
+
+from .classics import mass_spring_damper, penzl_fom
+from .finite_elements import fem_heat
+from .grids import convection_diffusion, descriptor_heat, heat, reaction_diffusion, sampled_heat, stokes
+
+__all__ = [
+    "convection_diffusion",
+    "descriptor_heat",
+    "fem_heat",
+    "heat",
+    "mass_spring_damper",
+    "penzl_fom",
+    "reaction_diffusion",
+    "sampled_heat",
+    "stokes",
+]
