@@ -1,5 +1,6 @@
 """Matrices, systems and solutions from files, and public models by name."""
 
+from .download import catalogue, fetch
 from .load import load_matrix, load_solution, load_system
 
-__all__ = ["load_matrix", "load_solution", "load_system"]
+__all__ = ["catalogue", "fetch", "load_matrix", "load_solution", "load_system"]

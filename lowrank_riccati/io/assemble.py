@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
 
 from ..core import checks
 from ..core.errors import InputError, warn
@@ -176,8 +177,10 @@ def _is_identity(E: Operator) -> bool:
 
 def _is_like_stiffness(A: Operator, E: Operator | None) -> bool:
     """Tell, with no factorization, that a Hermitian A has the wrong sign: eᵢ* A eᵢ > 0 for every i."""
-    diagonals = [M.diagonal().real for M in (A, E) if hasattr(M, "diagonal")]
-    if not A.shape[0] or not all((diagonal > 0).all() for diagonal in diagonals):
+    if isinstance(E, LinearOperator):
+        return False
+    diagonals = [M.diagonal() for M in (A, E) if M is not None]
+    if not A.shape[0] or not (np.real(diagonals) > 0).all():
         return False
     with np.errstate(over="ignore"):
         return bool(abs(A - A.conj().T).max() <= 1e-10 * abs(A).max())

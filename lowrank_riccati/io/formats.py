@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..core.errors import InputError
-from . import archives, mat5, matrix_market, names, npy, text
+from . import archives, harwell_boeing, mat5, mat73, matrix_market, names, npy, table, text
 from .source import Reading, Source, Variable, blaming
 
 _PREAMBLE_BYTES = 2**16
@@ -28,7 +28,24 @@ def _open(path: Path, reading: Reading) -> Source:
 
 
 def _read_text(source: Source) -> Any:
-    return matrix_market.read(source, text.decode(source.contents()))
+    start = _preamble(source)
+    if "\0" in start:
+        raise InputError(
+            f"{source.label} is a binary file in no known format, or its start is corrupt. "
+            "If it is a MAT file of version 4, save it again with `save -v7`."
+        )
+    if matrix_market.BANNER.search(start):
+        reader = matrix_market.read
+    elif harwell_boeing.HEADER.search(start):
+        reader = harwell_boeing.read
+    elif names.promises_header(source.label):
+        # Read as a table, a list of (row, column, value) would pass for a matrix of three columns.
+        raise source.damaged(
+            "it lacks the Matrix Market banner or Harwell–Boeing header that its name implies"
+        )
+    else:
+        reader = table.read
+    return reader(source, text.decode(source.contents()))
 
 
 def _preamble(source: Source) -> str:
@@ -43,6 +60,8 @@ def _variables(source: Source, *, nested: bool = False) -> list[Variable]:
             raise InputError(f"{source.label} is empty. Download or write it again.")
         if head[124:128] in (b"\0\1IM", b"\1\0MI"):
             return mat5.variables(source)
+        if head[124:128] in (b"\0\2IM", b"\2\0MI"):
+            return mat73.variables(source)
         if head.startswith(b"MATLAB") and b"MAT-file" in head[:20]:
             raise source.damaged("its MAT header is incomplete")
         if head.startswith(b"\x93NUMPY"):

@@ -25,7 +25,7 @@ _ELEMENT_TYPES = {
     1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8",
     16: "u1", 17: "u2", 18: "u4",
 }  # fmt: skip
-_STRUCT, _CHAR, _SPARSE, _NUMERIC = 2, 4, 5, range(6, 16)
+_STRUCT, _CHAR, _SPARSE, _NUMERIC, _OPAQUE = 2, 4, 5, range(6, 16), 17
 _IS_COMPLEX, _IS_LOGICAL = 0x800, 0x200
 
 _CHUNK = 2**20
@@ -184,17 +184,20 @@ def _walk(window: _Window, path: tuple[str, ...]) -> Iterator[Variable]:
     array_class = flags & 0xFF
     if size and not 1 <= array_class <= 18:
         raise window.source.damaged(f"a variable has the unknown class {array_class}")
-    if array_class in (_STRUCT, _CHAR, _SPARSE, *_NUMERIC):
-        shape, name = tuple(_integers(window)), _name(_numbers(window)[1])
+    if size:
+        shape = () if array_class == _OPAQUE else tuple(_integers(window))
+        name = _name(_numbers(window)[1])
         here = path or (name,)
-        if array_class != _STRUCT:
+        if array_class in (_CHAR, _SPARSE, *_NUMERIC):
             read = partial(_contents, window, window.position, flags, shape)
             if here[-1]:  # The nameless variable is MATLAB's store of objects.
                 yield Variable(here, window.source.label, read, shape, is_text=array_class == _CHAR)
-        elif math.prod(shape) == 1 and len(here) <= _DEEPEST_STRUCT:
+        elif array_class == _STRUCT and math.prod(shape) == 1 and len(here) <= _DEEPEST_STRUCT:
             width, names = _integers(window)[0], _numbers(window)[1]
             for start in range(0, names.size, max(width, 1)):
                 yield from _walk(window, (*here, _name(names[start : start + width])))
+        else:
+            yield window.source.unreadable(here, "a cell array, an array of structs or an object")
     if path:
         window.seek(stop)
     elif size <= _ALWAYS_VERIFIED or array_class == _STRUCT:

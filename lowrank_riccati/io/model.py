@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..core.errors import InputError
+from ..core.errors import InputError, warn
 from . import names, saved
 from .source import Variable, blaming
 
@@ -45,9 +45,14 @@ def _one_model(label: str, variables: Sequence[Variable], name: str | None) -> l
         models = [scope for scope in models if names.ends_with(scope, name)]
         if not models:
             raise InputError(f"{label} holds no model called {name!r}. It holds {names.listing(variables)}.")
-    # Beside a whole system, a stray matrix is no rival.
-    models = [scope for scope in models if _has(scopes[scope], "B")] or models
-    outermost = [scope for scope in models if len(scope) == min(map(len, models))]
+    lone = {scope for scope in models if sum(not each.is_text for each in scopes[scope]) == 1}
+
+    def is_accessory(scope: tuple[str, ...], other: tuple[str, ...]) -> bool:
+        """A struct inside a model, or a file like NAME_coord.mtx beside NAME.mtx, is no rival to it."""
+        is_inside = len(scope) > len(other) and scope[: len(other)] == other
+        return is_inside or (scope in lone and ".".join(scope).startswith(".".join(other) + "_"))
+
+    outermost = [scope for scope in models if not any(is_accessory(scope, other) for other in models)]
     if len(outermost) > 1:
         choices = ", ".join(".".join(scope) for scope in outermost)
         raise InputError(
@@ -56,12 +61,15 @@ def _one_model(label: str, variables: Sequence[Variable], name: str | None) -> l
     if outermost:
         return scopes[outermost[0]]
 
+    manifest = saved.read_manifest(label, variables)
+    saved.check_complete(label, variables, manifest)
+    if manifest.get("kind", "system") != "system":
+        raise InputError(f"{label} holds a solution, not a system. Read it with load_solution.")
     arrays = [variable for variable in variables if not variable.is_text]
     if len(arrays) == 1:
+        if arrays[0].path and arrays[0].shape != ():
+            warn(f"{label}: its only matrix, {arrays[0].name}, is taken for A.", UserWarning)
         return [replace(arrays[0], path=("A",))]
-    saved.check_complete(label, variables, manifest := saved.read_manifest(label, variables))
-    if manifest:
-        raise InputError(f"{label} holds a solution, not a system. Read it with load_solution.")
     raise InputError(
         f"{label} has neither A nor both M and K. It holds {names.listing(variables)}. "
         "Rename them, or read them with load_matrix and build a System."

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import PurePosixPath
 
 from ..core.errors import InputError
@@ -12,24 +13,42 @@ _COMPRESSION = re.compile(r"\.(gz|bz2|xz)$", re.IGNORECASE)
 _MATRIX_SUFFIX = re.compile(r"\.(mtx|mm|rb|hb|npy|npz|mat|[rcpi][suhzr]a)$", re.IGNORECASE)
 _TABLE_SUFFIX = re.compile(r"\.(csv|tsv|txt|dat)$", re.IGNORECASE)
 _ROLE = r"(?P<role>[ABCDEKM]|C[pv]|dt)"
+_DOTTED = re.compile(rf"(?i)(?P<stem>.+)\.{_ROLE}")
 _PATTERNS = [
-    re.compile(pattern, re.IGNORECASE)
-    for pattern in (rf"(?P<stem>){_ROLE}", rf"(?P<stem>.+)[._-]{_ROLE}", rf"{_ROLE}[._-](?P<stem>.+)")
+    re.compile(rf"(?i){_ROLE}(?P<stem>\d*)"),  # B, B100
+    re.compile(rf"(?i)(?P<stem>.+)[._-]{_ROLE}"),  # rail.B, rail_B
+    re.compile(rf"(?i){_ROLE}[._-](?P<stem>.+)"),  # B_rail
+    re.compile(rf"(?P<stem>.*[a-z]){_ROLE}(?<!dt)"),  # railB
 ]
 #: The role of a matrix file whose name has no letter: NAME.mtx beside NAME_B.mtx.
 PRIMARY = "A"
 
 
-def _bare(name: str) -> tuple[str, str]:
-    """Split a file's name into what it is called and the suffix of its format, if that is known."""
+@dataclass(frozen=True)
+class _FileName:
+    folder: tuple[str, ...]
+    #: The name without the suffixes of its format and its compression.
+    bare: str
+    suffix: str
+    stem: str = ""
+    role: str = ""
+
+
+def _parse(name: str) -> _FileName:
+    *folder, name = [part for part in PurePosixPath(name).parts if part != "/"] or [""]
     name = _COMPRESSION.sub("", name)
     suffix = _MATRIX_SUFFIX.search(name) or _TABLE_SUFFIX.search(name)
-    return (name[: suffix.start()], suffix[0].lower()) if suffix else (name, "")
+    parsed = _FileName(tuple(folder), name[: suffix.start()] if suffix else name, suffix[0] if suffix else "")
+    # An unknown suffix must itself be the role: A.pdf is not the matrix A of a model called pdf.
+    for pattern in _PATTERNS if suffix or "." not in name else [_DOTTED]:
+        if match := pattern.fullmatch(parsed.bare):
+            return replace(parsed, stem=match["stem"], role=match["role"])
+    return parsed
 
 
-def _stem_and_role(bare: str) -> tuple[str, str] | None:
-    match = next(filter(None, (pattern.fullmatch(bare) for pattern in _PATTERNS)), None)
-    return (match["stem"], match["role"]) if match else None
+def promises_header(name: str) -> bool:
+    """Tell whether a file's suffix is that of a format with a header."""
+    return bool(_MATRIX_SUFFIX.fullmatch(_parse(name).suffix))
 
 
 def place_files(names: Iterable[str]) -> dict[str, tuple[str, ...]]:
@@ -37,36 +56,23 @@ def place_files(names: Iterable[str]) -> dict[str, tuple[str, ...]]:
 
     rail.B, rail_B.mtx and B_rail.csv.gz are all at ("rail", "B").
     """
-    parsed = {}
-    for name in names:
-        parts = [part for part in PurePosixPath(name).parts if part != "/"]
-        # Hidden files include the shadows that macOS puts in archives.
-        if parts and not parts[-1].startswith("."):
-            bare, suffix = _bare(parts[-1])
-            # A.pdf is no matrix A of a model "pdf", nor is plot.m a mass matrix, unless plot.K is there.
-            split = _stem_and_role(bare) if suffix or not re.search(r"\.\w{2,}$", bare) else None
-            parsed[name] = (tuple(parts[:-1]), bare, suffix, split or _dotted(bare))
-    stems = {(folder, split[0]) for folder, _, _, split in parsed.values() if split}
-    capitals = {(folder, split[0]) for folder, _, _, split in parsed.values() if split and split[1].isupper()}
-
+    # Hidden files include the shadows that macOS puts in archives.
+    files = {name: file for name in names if not (file := _parse(name)).bare.startswith(".")}
+    stems = {(file.folder, file.stem) for file in files.values() if file.role}
+    with_capitals = {(file.folder, file.stem) for file in files.values() if file.role.isupper()}
     places = {}
-    for name, (folder, bare, suffix, split) in parsed.items():
+    for name, file in files.items():
         # SuiteSparse's gyro_k/gyro_k.mtx is the primary matrix of gyro_k, not the K of gyro.
-        names_a_model = (folder, bare) in stems or (folder[-1:] == (bare,) and len(bare) > 2)
-        if split and not (suffix and names_a_model):
-            is_source_code = not suffix and split[1] in ("m", "c", "d") and (folder, split[0]) in capitals
-            if not is_source_code:
-                places[name] = (*folder, *filter(None, split))
-        elif _MATRIX_SUFFIX.fullmatch(suffix):
-            places[name] = (*folder, bare, PRIMARY)
-        elif suffix == ".txt":
-            places[name] = (*folder, bare, "notes")
+        is_stem = (file.folder, file.bare) in stems or (file.stem and file.folder[-1:] == (file.bare,))
+        # rail.m beside rail.A is a MATLAB script.
+        is_code = not file.suffix and file.role == "m" and (file.folder, file.stem) in with_capitals
+        if file.role and not (file.suffix and is_stem) and not is_code:
+            places[name] = (*file.folder, *filter(None, (file.stem, file.role)))
+        elif _MATRIX_SUFFIX.fullmatch(file.suffix):
+            places[name] = (*file.folder, file.bare, PRIMARY)
+        elif file.suffix == ".txt":
+            places[name] = (*file.folder, file.bare, "notes")
     return places
-
-
-def _dotted(bare: str) -> tuple[str, str] | None:
-    match = re.fullmatch(rf"(.+)\.{_ROLE}", bare, re.IGNORECASE)
-    return (match[1], match[2]) if match else None
 
 
 def listing(variables: Sequence[Variable]) -> str:

@@ -109,6 +109,17 @@ class Source:
     def damaged(self, fault: str) -> InputError:
         return damaged(self.label, fault)
 
+    def unreadable(self, path: tuple[str, ...], what: str) -> "Variable":
+        """List something that is no matrix, so that an E of that kind is refused and not taken for absent."""
+
+        def refuse() -> None:
+            raise InputError(
+                f"{self.label}: {'.'.join(path)} is {what}, not a matrix. "
+                "Save the matrices themselves, as variables or as the fields of one struct."
+            )
+
+        return Variable(path, self.label, refuse, shape=())
+
 
 @dataclass(frozen=True)
 class Variable:

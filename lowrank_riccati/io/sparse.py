@@ -99,5 +99,6 @@ def from_columns(
     count = int(pointers[-1]) - base
     if pointers[0] != base or (pointers[1:] < pointers[:-1]).any() or count > min(rows.size, values.size):
         raise source.damaged("the pointers of a sparse matrix are out of order or out of range")
-    columns = np.repeat(np.arange(base, shape[1] + base), np.diff(pointers.astype(np.int64)))
+    lengths = (pointers[1:] - pointers[:-1]).astype(np.intp)
+    columns = np.repeat(np.arange(base, shape[1] + base), lengths)
     return from_triplets(source, shape, rows[:count], columns, values[:count], base=base, symmetry=symmetry)

@@ -1,0 +1,65 @@
+"""Numbers in fixed columns, as a Fortran format such as (1P,4D20.12) lays them out."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+_LONGEST_RECORD = 10_000
+_GROUP = re.compile(r"(\d{0,4})\(([^()]*)\)")
+_DESCRIPTOR = re.compile(
+    r"(?P<scale>[+-]?\d{1,3})P"
+    r"|(?P<gap>\d{0,4})X"
+    r"|(?P<repeat>\d{0,4})(?P<letter>I|E[SN]?|D|F|G)(?P<width>[1-9]\d{0,2})(?:\.(?P<decimals>\d{1,3})(?:E\d)?)?"
+    r"|[,:]|S[PS]?|BN"
+)
+_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[EDQ]([+-]?\d+)|([+-]\d+))?", re.IGNORECASE | re.ASCII)
+
+
+@dataclass(frozen=True)
+class Field:
+    """Where one number stands on a line, and how it is scaled."""
+
+    start: int
+    stop: int
+    #: The digits that follow the decimal point, if the number is written without one.
+    decimals: int
+    #: The power of ten that divides the number, if it is written without an exponent.
+    scale: int
+
+    def value(self, cell: str) -> float:
+        """Read a real number as Fortran does. In 1.5-120 the exponent has pushed out its letter."""
+        if not (match := _NUMBER.fullmatch(cell)):
+            raise ValueError(cell)
+        mantissa, written = match[1], match[2] or match[3]
+        exponent = (int(written) if written else -self.scale) - (0 if "." in mantissa else self.decimals)
+        return float(f"{mantissa}e{exponent}")
+
+
+def parse_format(specification: str) -> Sequence[Field]:
+    """Return the fields of one line. Raise `ValueError` for a format that is not about numbers."""
+    text = specification.upper().replace(" ", "")
+    while group := _GROUP.search(text):
+        if len(text) > _LONGEST_RECORD:
+            raise ValueError(specification)
+        text = f"{text[: group.start()]},{(group[2] + ',') * int(group[1] or 1)}{text[group.end() :]}"
+
+    fields: list[Field] = []
+    position = column = scale = 0
+    while position < len(text):
+        match = _DESCRIPTOR.match(text, position)
+        if not match or column > _LONGEST_RECORD:
+            raise ValueError(specification)
+        position = match.end()
+        if match["scale"]:
+            scale = int(match["scale"])
+        elif match["gap"] is not None:
+            column += int(match["gap"] or 1)
+        elif match["letter"]:
+            width, is_real = int(match["width"]), match["letter"] != "I"
+            decimals = int(match["decimals"] or 0)
+            for _ in range(int(match["repeat"] or 1)):
+                fields.append(Field(column, column + width, decimals * is_real, scale * is_real))
+                column += width
+    if not fields:
+        raise ValueError(specification)
+    return fields
