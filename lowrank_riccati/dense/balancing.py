@@ -1,0 +1,65 @@
+"""Diagonal scalings that even out an equation and keep its structure.
+
+With Dₗ A Dᵣ, Dₗ E Dᵣ, Dₗ G Dₗ and Dᵣ Q Dᵣ in place of A, E, G and Q, the solution is Dₗ⁻¹ X Dₗ⁻¹. The
+scalings are powers of two, so they add no rounding error.
+"""
+
+import numpy as np
+from scipy.linalg.lapack import dgebal
+
+from ..core.linalg import Matrix, Vector
+from .equation import Equation, Inputs
+from .kernels import equilibration, norm, power_of_two, scaled
+
+
+def _similarity(sizes: Matrix) -> Vector:
+    """Return the diagonal of D for which D⁻¹ sizes D has rows and columns of like norms."""
+    if not np.isfinite(sizes).all():
+        return np.ones(len(sizes))
+    # The transpose is in LAPACK's order already, and is balanced by D⁻¹.
+    return 1 / dgebal(sizes.T, scale=1, permute=0, overwrite_a=1)[3]
+
+
+def _symplectic_similarity(A: Matrix, G: Matrix, Q: Matrix) -> Vector:
+    """Return D for which diag(D, D⁻¹) nearly balances the Hamiltonian matrix of |A|, |G| and |Q|."""
+    n = len(A)
+    G_size, Q_size = norm(G) or norm(A), norm(Q) or norm(A)
+    uniform = float(power_of_two(G_size**0.25 / Q_size**0.25)) if G_size and Q_size else 1.0
+    free = _similarity(np.block([[A, G / uniform**2], [Q * uniform**2, A.T]]))
+    return uniform * power_of_two(np.sqrt(free[:n] / free[n:]))
+
+
+def scalings(
+    A: Matrix, E: Matrix | None, quadratic: tuple[Matrix, Matrix] | None = None
+) -> tuple[Vector, Vector]:
+    """Return Dₗ and Dᵣ that equilibrate E and balance A, together with (G, Q) if they are given."""
+    left, right = (np.ones(len(A)), np.ones(len(A))) if E is None else equilibration(E)
+    sizes = np.abs(A)
+    if E is not None:
+        sizes = scaled(left, sizes, right)
+        # E weighs as much as A, lest the similarity undo its equilibration.
+        E_sizes = scaled(left, np.abs(E), right)
+        np.fill_diagonal(E_sizes, 0)
+        sizes += E_sizes * norm(sizes) / np.sqrt(len(A))
+    if quadratic is None:
+        D = _similarity(sizes)
+    else:
+        G, Q = quadratic
+        D = _symplectic_similarity(sizes, scaled(left, np.abs(G), left), scaled(right, np.abs(Q), right))
+    return left / D, right * D
+
+
+def rescaled(equation: Equation, left: Vector, right: Vector) -> Equation:
+    """Return the equation under the scalings Dₗ and Dᵣ."""
+    if (left == 1).all() and (right == 1).all():
+        return equation
+    E, G, inputs = equation.E, equation.G, equation.inputs
+    return Equation(
+        equation.discrete,
+        A=scaled(left, equation.A, right),
+        Q=scaled(right, equation.Q, right),
+        E=None if E is None else scaled(left, E, right),
+        G=None if G is None else scaled(left, G, left),
+        inputs=inputs and Inputs(left[:, None] * inputs.B, inputs.R, right[:, None] * inputs.S),
+        scaling=(left, right),
+    )

@@ -1,0 +1,97 @@
+"""Factors Z of the Gramians X = Z Z*, computed from C without forming C* C or X.
+
+The singular values of Z are then good to ε ‖Z‖, where those of a factor of X are good only to √ε ‖Z‖.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.linalg
+from numpy.linalg import qr, solve, svd
+
+from ..core.errors import ConvergenceError
+from ..core.linalg import EPS, Matrix, adjoint
+from .balancing import rescaled, scalings
+from .driver import ACCEPTABLE, Step, is_backward_stable, iterate
+from .equation import Equation
+from .kernels import norm, power_of_two
+from .linear import LINEAR_STEPS, require_stable
+from .schur import hammarling, triangular_pencil
+from .smith import sign_steps
+from .stability import spectrum
+
+NO_GRAMIAN = "the Gramian does not exist. Stabilize the model, or split off its unstable part."
+
+
+def truncated(Z: Matrix) -> Matrix:
+    """Drop the directions that are rounding errors in every row of Z, however small the row."""
+    if not Z.size or not np.isfinite(Z).all():
+        return Z
+    _, values, directions = svd(Z / power_of_two(np.abs(Z).max(axis=1))[:, None], full_matrices=False)
+    return Z @ adjoint(directions[values > EPS * values[0]])
+
+
+def joined(first: Matrix, second: Matrix) -> Matrix:
+    """Return a factor of first first* + second second* with at most n columns."""
+    Z = np.hstack([first, second])
+    # Once the rank is high there is little to drop, and QR is several times cheaper than the SVD.
+    return adjoint(qr(adjoint(Z), "r")) if Z.shape[1] > len(Z) else truncated(Z)
+
+
+def factored_smith(A: Matrix, Z: Matrix) -> Iterator[Step]:
+    """Yield factors of the squared Smith iterates of X − A* X A = Z Z*."""
+    while True:
+        Z = joined(Z, adjoint(A) @ Z)
+        A = A @ A
+        yield Step(Z, norm(A))
+
+
+def factored_sign(A: Matrix, Z: Matrix) -> Iterator[Step]:
+    """Yield factors of the sign iterates of A* X + X A + Z Z* = 0."""
+    Z = Z / np.sqrt(2)
+    for tau, inverse, remainder in sign_steps(A):
+        Z = joined(Z, adjoint(inverse) @ Z) / np.sqrt(2 * tau)
+        yield Step(Z, remainder)
+
+
+def _by_doubling(equation: Equation, C: Matrix) -> Matrix | None:
+    A, Z = equation.A, adjoint(C)
+    if equation.E is not None:
+        A, Z = adjoint(solve(adjoint(equation.E), adjoint(A))), solve(adjoint(equation.E), Z)
+    run = iterate((factored_smith if equation.discrete else factored_sign)(A, Z), LINEAR_STEPS)
+    return run.X if run.converged else None
+
+
+def _by_schur(equation: Equation, C: Matrix) -> Matrix:
+    S, T, U, V = triangular_pencil(equation.A, equation.E)
+    require_stable(equation, np.diag(S) / np.diag(T), NO_GRAMIAN)
+    S, CV = (scipy.linalg.solve_triangular(T, M.T, trans="T", check_finite=False).T for M in (S, C @ V))
+    Z = U @ adjoint(hammarling(equation.discrete, S, CV))
+    is_complex = any(M is not None and np.iscomplexobj(M) for M in (equation.A, equation.E, C))
+    return Z if is_complex else joined(Z.real, Z.imag)
+
+
+@np.errstate(all="ignore")
+def gramian_factor(discrete: bool, A: Matrix, C: Matrix, E: Matrix | None) -> Matrix:
+    """Return a verified factor of the solution for Q = C* C, by doubling or else by Hammarling's method."""
+    if not A.size:
+        return np.zeros((0, 0), np.result_type(A, C))
+    size = power_of_two(np.abs(C).max(initial=0))
+    C = C / size
+    left, right = scalings(A, E)
+    equation = rescaled(Equation(discrete, A, adjoint(C) @ C, E), left, right)
+    C = C * right
+    Z = _by_doubling(equation, C) if equation.can_invert_E else None
+    point = None if Z is None else equation.at(Z @ adjoint(Z))
+    if Z is None or point is None or not is_backward_stable(point):
+        Z = _by_schur(equation, C)
+        rival = equation.at(Z @ adjoint(Z))
+        if not (rival.residual <= ACCEPTABLE or is_backward_stable(rival)):
+            raise ConvergenceError(
+                f"The residual of the Gramian stays at {rival.residual:.1e}. The model is too "
+                "ill-conditioned or too badly scaled for double precision.",
+                size * left[:, None] * Z,
+            )
+    elif norm(point.noise) > 1e-6 * norm(equation.Q):
+        require_stable(equation, spectrum(equation, equation.A), NO_GRAMIAN)
+    return size * left[:, None] * truncated(Z)

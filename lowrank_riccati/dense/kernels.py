@@ -1,0 +1,100 @@
+"""Small matrix operations that the doubling algorithms share.
+
+NumPy and SciPy each bring their own BLAS, and the idle threads of one slow the other down. All that
+runs on the usual path of a solve is therefore written in NumPy alone.
+"""
+
+import math
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from ..core.linalg import Matrix, Vector, adjoint
+
+
+def norm(M: Matrix) -> float:
+    """Return ‖M‖_F, even where the squares of the entries overflow or underflow."""
+    entries = M.ravel("K")
+    size = math.sqrt(abs(np.vdot(entries, entries)))
+    if 1e-140 < size < 1e140:
+        return size
+    largest = float(np.abs(entries).max(initial=0))
+    return largest * float(np.linalg.norm(np.abs(entries) / largest)) if 0 < largest < np.inf else largest
+
+
+def ratio(part: float, whole: float) -> float:
+    """Return part / whole, with 0/0 = 0 and with ∞ for all else that has no meaning."""
+    if part == 0:
+        return 0.0
+    return part / whole if part < np.inf and 0 < whole < np.inf else np.inf
+
+
+def plus_identity(M: Matrix, multiple: complex = 1) -> Matrix:
+    """Return M + multiple I."""
+    total = M.astype(np.result_type(M, multiple), order="C")
+    total.ravel()[:: len(M) + 1] += multiple
+    return total
+
+
+def times(M: Matrix, E: Matrix | None) -> Matrix:
+    """Return M E, where None stands for the identity."""
+    return M if E is None else M @ E
+
+
+def congruence(M: Matrix, E: Matrix | None) -> Matrix:
+    """Return E* M E, where None stands for the identity."""
+    return M if E is None else adjoint(E) @ M @ E
+
+
+def scaled(rows: Vector, M: Matrix, columns: Vector) -> Matrix:
+    """Return diag(rows) M diag(columns)."""
+    return rows[:, None] * M * columns
+
+
+def power_of_two(sizes: Vector | float) -> Vector:
+    """Return the nearest powers of two, which scale without rounding, and 1 in place of 0 or ∞."""
+    usable = np.where(np.isfinite(sizes) & np.greater(sizes, 0), sizes, 1.0)
+    return np.exp2(np.round(np.log2(usable)))
+
+
+def equilibration(M: Matrix) -> tuple[Vector, Vector]:
+    """Return scalings of the rows and columns of M that bring the largest entry of each near 1."""
+    sizes, rows, columns = np.abs(M), np.ones(len(M)), np.ones(len(M))
+    for _ in range(12):
+        by_row = power_of_two(sizes.max(axis=1, initial=0) ** -0.5)
+        by_column = power_of_two(sizes.max(axis=0, initial=0) ** -0.5)
+        if (by_row == 1).all() and (by_column == 1).all():
+            break
+        sizes, rows, columns = scaled(by_row, sizes, by_column), rows * by_row, columns * by_column
+    return rows, columns
+
+
+def condition(M: Matrix) -> float:
+    """Return the condition number of M in the 1-norm, after equilibration; ∞ if M is singular."""
+    if not M.size:
+        return 1.0
+    rows, columns = equilibration(M)
+    return float(np.linalg.cond(scaled(rows, M, columns), 1).real)
+
+
+def probes(n: int, count: int) -> Matrix:
+    """Return fixed vectors that share no pattern with any model, for estimates that are reproducible."""
+    return np.sin(np.arange(1.0, n * count + 1) ** 2).reshape(n, count)
+
+
+def cayley_parameter(M: Matrix) -> float:
+    """Estimate √(|λ|min |λ|max) of M, the τ that makes (λ + τ)/(λ − τ) small at both ends of the spectrum."""
+    start = probes(len(M), 4)
+    image = M @ start
+    size = norm(image)
+    if not 0 < size < np.inf:
+        return 1.0
+    # The eigenvalues of a Hamiltonian matrix come in pairs ±λ, so growth is measured over two steps.
+    largest = size / norm(start)
+    image = M @ (M @ (image / size) / largest) / largest
+    largest *= math.sqrt(norm(image)) or 1.0
+    try:
+        smallest = norm(start) / norm(np.linalg.solve(M, start))
+    except LinAlgError:
+        return largest
+    return largest * math.sqrt(smallest / largest) if smallest > 1e-15 * largest else largest

@@ -1,0 +1,48 @@
+"""What the dense solvers return."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.errors import warn
+from ..core.linalg import Matrix, Vector
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class DenseSolution:
+    """The solution X of a dense matrix equation, and how it was found."""
+
+    X: Matrix
+    #: The solution of the dual equation, where the iteration yields it.
+    dual: Matrix | None = None
+    #: The m × n gain of a Riccati equation that was given with B, u = −K x.
+    K: Matrix | None = None
+    #: ‖sum of the equation's terms‖_F / sum of their norms, recomputed from X.
+    residual: float
+    #: The relative change of the iterate in each step.
+    history: Vector = field(default_factory=lambda: np.zeros(0))
+    #: The Newton steps that followed the iteration.
+    refinements: int = 0
+    method: str
+
+    @property
+    def iterations(self) -> int:
+        """The number of steps that `method` took."""
+        return len(self.history)
+
+    def __repr__(self) -> str:
+        return f"DenseSolution(shape={self.X.shape}, residual={self.residual:.1e}, method={self.method!r})"
+
+
+class Outcome(NamedTuple):
+    """A verified solution, and what its user should be told about it."""
+
+    solution: DenseSolution
+    caveat: str | None = None
+
+    def announce(self) -> DenseSolution:
+        """Issue the caveat as an `AccuracyWarning`, and return the solution."""
+        if self.caveat:
+            warn(self.caveat)
+        return self.solution

@@ -1,0 +1,87 @@
+"""The iterations for X = Q + A* X (I + G X)⁻¹ A and Q + A* X + X A − X G X = 0."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.linalg import LinAlgError, inv, slogdet, solve
+
+from ..core.linalg import Matrix, adjoint, hermitian_part
+from .driver import Step
+from .kernels import cayley_parameter, norm, plus_identity
+
+
+def fixed_point(A: Matrix, G: Matrix, Q: Matrix) -> Iterator[Step]:
+    """Yield X₁ = Q, X₂, X₃, … of the recursion X ← Q + A* X (I + G X)⁻¹ A."""
+    X = Q
+    while True:
+        yield Step(X)
+        X = hermitian_part(Q + adjoint(A) @ X @ solve(plus_identity(G @ X), A))
+
+
+def sda(A: Matrix, G: Matrix, Q: Matrix) -> Iterator[Step]:
+    """Yield X₂, X₄, X₈, … of `fixed_point`, and beside them those of Y ← G + A Y (I + Q Y)⁻¹ A*."""
+    while True:
+        WA, WG = np.hsplit(solve(plus_identity(G @ Q), np.hstack([A, G])), 2)
+        Q = hermitian_part(Q + adjoint(A) @ Q @ WA)
+        G = hermitian_part(G + A @ WG @ adjoint(A))
+        A = A @ WA
+        yield Step(Q, np.square(norm(A)), dual=G)
+
+
+def hamiltonian(A: Matrix, G: Matrix, Q: Matrix) -> Matrix:
+    """Return the matrix whose stable invariant subspace is the span of [I; X]."""
+    return np.block([[A, -G], [-Q, -adjoint(A)]])
+
+
+def _resolvent(A: Matrix, tau: float) -> tuple[float, Matrix]:
+    """Return τ and (A/τ − I)⁻¹, after moving τ off any unstable eigenvalue of A that it is close to."""
+    tried = []
+    for factor in (1, 1.4, 0.6, 2.3):
+        try:
+            resolvent = inv(plus_identity(A / (factor * tau), -1))
+        except LinAlgError:
+            continue
+        tried.append((norm(resolvent), factor * tau, resolvent))
+        if tried[-1][0] < 10 * np.sqrt(len(A)):
+            break
+    if not tried:
+        raise LinAlgError("Every Cayley parameter is an eigenvalue.")
+    return min(tried, key=lambda attempt: attempt[0])[1:]
+
+
+def cayley(A: Matrix, G: Matrix, Q: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+    """Return the DARE with the solutions of the CARE: [A G; −Q A*] ← I + 2τ [A − τI, −G; Q, A* − τI]⁻¹."""
+    tau, resolvent = _resolvent(A, cayley_parameter(hamiltonian(A, G, Q)))
+    G, Q = G / tau, Q / tau
+    # Block elimination needs two inverses of order n, a quarter of the work of one of order 2n.
+    G_resolvent = G @ adjoint(resolvent)
+    inverse = 2 * inv(plus_identity(A / tau + G_resolvent @ Q, -1))
+    Q = hermitian_part(adjoint(resolvent) @ Q @ inverse)
+    return plus_identity(inverse), hermitian_part(inverse @ G_resolvent), Q
+
+
+def cayley_sda(A: Matrix, G: Matrix, Q: Matrix) -> Iterator[Step]:
+    """Yield the doubling iterates of the CARE, and of its dual G + A Y + Y A* − Y Q Y = 0."""
+    yield from sda(*cayley(A, G, Q))
+
+
+def hamiltonian_sign(A: Matrix, G: Matrix, Q: Matrix) -> Iterator[Step]:
+    """Yield the Hermitian matrices M = H J of the iteration H ← (H/τ + τ H⁻¹)/2, τ = |det H|^(1/2n)."""
+    n, change = len(A), np.inf
+    M = np.block([[G, A], [adjoint(A), -Q]])
+    while True:
+        tau = np.exp(slogdet(M).logabsdet / (2 * n)) if change > 0.01 else 1.0
+        M = M / tau
+        W = inv(M)
+        JWJ = np.block([[-W[n:, n:], W[n:, :n]], [W[:n, n:], -W[:n, :n]]])
+        change = norm(M - JWJ) / norm(M)
+        M = hermitian_part(M + JWJ) / 2
+        yield Step(M)
+
+
+def solution_from_sign(M: Matrix) -> Matrix:
+    """Return X from (H + I) [I; X] = 0, where H = −M J is the sign of the Hamiltonian matrix."""
+    n = len(M) // 2
+    projector = plus_identity(np.hstack([M[:, n:], -M[:, :n]]))
+    basis, triangle = np.linalg.qr(projector[:, n:])
+    return solve(triangle, -adjoint(basis) @ projector[:, :n])

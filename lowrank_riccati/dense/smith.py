@@ -1,0 +1,63 @@
+"""The iterations for X − A* X A = Q and A* X + X A + Q = 0. All need a stable A."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.linalg import inv
+
+from ..core.linalg import EPS, Matrix, adjoint
+from .driver import Step
+from .kernels import cayley_parameter, norm, plus_identity
+
+
+def smith(A: Matrix, Q: Matrix) -> Iterator[Step]:
+    """Yield the Smith iterates X₁ = Q, X₂, X₃, … of X − A* X A = Q, whose error is Aᵏ* X Aᵏ."""
+    X, power = Q, A
+    while True:
+        yield Step(X, np.square(norm(power)))
+        X = Q + adjoint(A) @ X @ A
+        power = power @ A
+
+
+def squared_smith(A: Matrix, Q: Matrix) -> Iterator[Step]:
+    """Yield the Smith iterates X₂, X₄, X₈, … of X − A* X A = Q."""
+    while True:
+        Q = Q + adjoint(A) @ Q @ A
+        A = A @ A
+        yield Step(Q, np.square(norm(A)))
+
+
+def cayley_smith(A: Matrix, Q: Matrix) -> Iterator[Step]:
+    """Yield squared Smith iterates of the Stein equation in (A + τI)(A − τI)⁻¹ that A* X + X A + Q = 0 is."""
+    tau = cayley_parameter(A)
+    resolvent = 2 * inv(plus_identity(A / tau, -1))
+    yield from squared_smith(plus_identity(resolvent), adjoint(resolvent) @ Q @ resolvent / (2 * tau))
+
+
+def sign_steps(A: Matrix) -> Iterator[tuple[float, Matrix, float]]:
+    """Run Newton's iteration A ← (A/τ + τ A⁻¹)/2 towards −I. Yield τ, τ A⁻¹ and the distance left.
+
+    The steps end early if the limit is not −I, or if an eigenvalue is on the imaginary axis up to rounding.
+    """
+    distance, largest = np.inf, norm(A)
+    while True:
+        # Next to −I, the first two terms of the Neumann series are the inverse.
+        inverse = inv(A) if distance**2 > EPS else -plus_identity(A, 2)
+        if not largest * norm(inverse) < 0.01 / EPS:
+            return
+        tau = np.sqrt(norm(A)) / np.sqrt(norm(inverse)) if distance > 0.1 else 1.0
+        A, inverse = A / tau, inverse * tau
+        yield tau, inverse, distance**2
+        is_involution = norm(A - inverse) < 1e-4
+        A, largest = (A + inverse) / 2, norm(A)
+        if is_involution and np.trace(A).real > 1 - len(A):
+            return
+        distance = min(norm(plus_identity(A)), 1.0)
+
+
+def sign(A: Matrix, Q: Matrix) -> Iterator[Step]:
+    """Yield the iterates of A* X + X A + Q = 0 from sign [A 0; Q −A*] = [−I 0; 2X I]."""
+    X = Q / 2
+    for tau, inverse, remainder in sign_steps(A):
+        X = (X + adjoint(inverse) @ X @ inverse) / (2 * tau)
+        yield Step(X, remainder)
