@@ -74,9 +74,10 @@ def hamiltonian_sign(A: Matrix, G: Matrix, Q: Matrix) -> Iterator[Step]:
         M = M / tau
         W = inv(M)
         JWJ = np.block([[-W[n:, n:], W[n:, :n]], [W[:n, n:], -W[:n, :n]]])
-        change = norm(M - JWJ) / norm(M)
+        previous, change = change, norm(M - JWJ) / norm(M)
         M = hermitian_part(M + JWJ) / 2
-        yield Step(M)
+        # Convergence is quadratic, so a small change that does not fall is made of rounding errors.
+        yield Step(M, 0.0 if previous / 2 < change < 1e-6 else np.square(change))
 
 
 def solution_from_sign(M: Matrix) -> Matrix:
