@@ -129,7 +129,8 @@ def _write_matrix_market(path: Path, arrays: dict[str, Any], manifest: dict[str,
             with files.enter_context(atomic_path(target)).open("wb") as stream:
                 if 0 in value.shape:  # On which SciPy's writer never returns.
                     layout, count = ("coordinate", " 0") if sp.issparse(value) else ("array", "")
-                    banner = f"%%MatrixMarket matrix {layout} real general\n%{comment}"
+                    field = "complex" if value.dtype.kind == "c" else "real"
+                    banner = f"%%MatrixMarket matrix {layout} {field} general\n%{comment}"
                     stream.write(f"{banner}\n{value.shape[0]} {value.shape[1]}{count}\n".encode())
                 else:
                     mmwrite(stream, value, comment=comment, symmetry="general")

@@ -55,6 +55,8 @@ def zip_members(source: Source) -> Members:
     archive = source.reading.resources.enter_context(zipfile.ZipFile(source.stream))
     members: Members = {}
     for entry in archive.infolist():
+        if b"PK\1\2" in entry.extra + entry.comment:
+            raise source.damaged(f"the entry for {entry.filename} runs over the next in its list of members")
         if not entry.filename.endswith("/"):
             # Names have no checksum, but are stored twice, and opening compares the two. A matrix
             # whose name is damaged would otherwise be taken for absent.

@@ -19,7 +19,7 @@ class Assembly:
 
     def __init__(self, model: Model, given: dict[str, Any], limit: int) -> None:
         self.model, self.label, self.limit = model, model.label, limit
-        self.matrices = dict(given)
+        self.given, self.matrices = set(given), dict(given)
 
     def system(self, *, dt: float | None, random_inputs: int | None, seed: int, negate: bool) -> System:
         dt = self._step(dt)
@@ -115,22 +115,22 @@ class Assembly:
     def _feedthrough(self, p: int, m: int) -> Matrix | None:
         check_claim(self.label, f"D for {m} inputs and {p} outputs", 8 * p * m, self.limit)
         D = self._optional("D", (p, m))
-        # A zero D suits any B and C, also those that replace the file's.
-        if D is None or not (D.count_nonzero() if sp.issparse(D) else D.any()):
+        if D is None:
             return None
-        return self._dense("D", D, p, m)
+        # A zero D suits any B and C, also those that replace the file's.
+        is_zero = not (D.count_nonzero() if sp.issparse(D) else D.any())
+        return None if is_zero and D.shape != (p, m) else self._dense("D", D, p, m)
 
     def _first_order(self, dt: float | None, random_inputs: int | None, seed: int, negate: bool) -> System:
         A = self._square("A", self._get("A"))
         n = A.shape[0]
-        is_from_file = "E" not in self.matrices
         E = self._optional("E", (n, n))
         if E is None and self._shape("M") == (n, n):
             self._announce("it has no E, so M is taken for the mass matrix in M x' = A x + B u")
             E = self._get("M")
         if E is not None:
             E = self._square("E", E, n)
-            if is_from_file and self.model.manifest.get("identity_E") and _is_identity(E):
+            if "E" not in self.given and self.model.manifest.get("identity_E") and _is_identity(E):
                 E = None
         if negate:
             A = -A
@@ -145,26 +145,31 @@ class Assembly:
         C = self._outputs(B)
         return System(A, B, C, self._feedthrough(len(C), B.shape[1]), E, dt)
 
+    def _damping(self, n: int) -> Operator:
+        """Beside M and K, the MOR Wiki calls the damping E and the feedthrough D. Others call it D."""
+        role, damping = "E", self._optional("E", (n, n))
+        has_own_E = damping is not None and "E" in self.model.parts
+        if not has_own_E and self._shape("D") == (n, n):
+            if damping is None:
+                role, damping = "D", self._optional("D", (n, n))
+            self.matrices["D"] = None
+        if damping is None:
+            self._announce("it has M and K but no damping matrix D or E, so the model is undamped")
+            return sp.csr_array((n, n))
+        return self._square(f"the damping {role}", damping, n)
+
     def _second_order(self, random_inputs: int | None, seed: int) -> System:
         M = self._square("M", self._get("M"))
         n = M.shape[0]
-        K = self._square("K", self._get("K"), n)
-        # Beside M and K, the MOR Wiki calls the damping E and the feedthrough D; others call it D.
-        role = "E" if self._optional("E", (n, n)) is not None or self._shape("D") != (n, n) else "D"
-        damping = self._optional(role, (n, n))
-        if self._shape("D") == (n, n) and (role == "D" or n > 1):
-            self.matrices["D"] = None if role == "D" else self._get("D")
-        if damping is None:
-            self._announce("it has M and K but no damping matrix D or E, so the model is undamped")
-            damping = sp.csr_array((n, n))
-        damping = self._square(f"the damping {role}", damping, n)
-
+        K, damping = self._square("K", self._get("K"), n), self._damping(n)
         B = self._inputs(n, random_inputs, seed)
-        Cp, Cv = (None, None) if "C" in self.matrices else (self._get("Cp"), self._get("Cv"))
-        if Cp is None and Cv is None:
+        Cp, Cv = (None, None) if "C" in self.given else (self._get("Cp"), self._get("Cv"))
+        if Cp is not None:
+            Cp = self._dense("Cp", Cp, None, n)
+        elif Cv is None or self._get("C") is not None:
             Cp = self._outputs(B)
-        Cp = None if Cp is None else self._dense("Cp", Cp, None, n)
-        Cv = None if Cv is None else self._dense("Cv", Cv, None if Cp is None else len(Cp), n)
+        if Cv is not None:
+            Cv = self._dense("Cv", Cv, None if Cp is None else len(Cp), n)
         system = System.second_order(M, damping, K, B, Cp=Cp, Cv=Cv)
         D = self._feedthrough(system.p, system.m)
         return system if D is None else System(system.A, system.B, system.C, D, system.E)

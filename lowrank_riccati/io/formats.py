@@ -13,13 +13,13 @@ from .source import Reading, Source, Variable, blaming
 
 _PREAMBLE_BYTES = 2**16
 #: The first bytes of files that are taken for matrix files by mistake, and what to do about them.
-_FOREIGN = {
+_FOREIGN: dict[bytes | tuple[bytes, ...], str] = {
     b"# Created by Octave": "is in Octave's text format. Save it with `save -v7`",
     b"Octave-1-": "is in Octave's binary format. Save it with `save -v7`",
     b"version https://git-lfs": "is a Git LFS pointer, not the data. Run `git lfs pull`",
     b"\x89HDF": "is an HDF5 file, but not MATLAB's. Save its matrices to .npz",
     b"\xd0\xcf\x11\xe0": "is a spreadsheet. Export it as CSV",
-    b"<": "is a web page or XML, not a matrix. If it was downloaded, the download failed",
+    (b"<!", b"<?", b"<h", b"<H"): "is a web page or XML, not a matrix. If it was downloaded, that failed",
 }
 
 

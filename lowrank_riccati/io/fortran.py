@@ -12,7 +12,7 @@ _DESCRIPTOR = re.compile(
     r"|(?P<repeat>\d{0,4})(?P<letter>I|E[SN]?|D|F|G)(?P<width>[1-9]\d{0,2})(?:\.(?P<decimals>\d{1,3})(?:E\d)?)?"
     r"|[,:]|S[PS]?|BN"
 )
-_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[EDQ]([+-]?\d+)|([+-]\d+))?", re.IGNORECASE | re.ASCII)
+NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[EDQ]([+-]?\d+)|([+-]\d+))?", re.IGNORECASE | re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Field:
 
     def value(self, cell: str) -> float:
         """Read a real number as Fortran does. In 1.5-120 the exponent has pushed out its letter."""
-        if not (match := _NUMBER.fullmatch(cell)):
+        if not (match := NUMBER.fullmatch(cell)):
             raise ValueError(cell)
         mantissa, written = match[1], match[2] or match[3]
         exponent = (int(written) if written else -self.scale) - (0 if "." in mantissa else self.decimals)

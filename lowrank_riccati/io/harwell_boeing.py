@@ -12,7 +12,7 @@ import numpy as np
 from ..core.errors import InputError, warn
 from ..core.linalg import Sparse, Vector
 from . import sparse
-from .fortran import Field, parse_format
+from .fortran import NUMBER, Field, parse_format
 from .source import Source
 
 #: Lines 2 and 3: the lengths of the sections, then the type and size of the matrix.
@@ -47,7 +47,7 @@ class _Cards:
                 UserWarning,
             )
         # Many programs do not keep to the columns that they state, so gaps are believed first.
-        if len(cells := line.split()) == len(fields):
+        if len(cells := line.split()) == len(fields) and all(map(NUMBER.fullmatch, cells)):
             return cells
         # Past column 72, a punched card may carry its serial number.
         if line[fields[-1].stop : 72].strip():

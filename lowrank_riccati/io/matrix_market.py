@@ -23,8 +23,6 @@ _FIELDS = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex
 
 def _qualifiers(source: Source, banner: str) -> tuple[str, str, str]:
     words = re.findall(r'[^\s",;]+', banner.lower())
-    if len(words) == 3:
-        words.append("general")
     choices = (["matrix"], ["coordinate", "array"], list(_FIELDS), ["general", *sparse.MIRRORS])
     for word, allowed in zip([*words, "", "", "", ""], choices, strict=False):
         if word not in allowed:

@@ -82,11 +82,13 @@ def find_model(label: str, variables: Sequence[Variable], name: str | None) -> M
     arrays, texts = ([each for each in held if each.is_text == is_text] for is_text in (False, True))
     parts = {role: variable for role in _ROLES if (variable := names.find(arrays, role))}
 
-    manifest = saved.read_manifest(label, [*texts, *parts.values()])
-    saved.check_complete(label, held, manifest)
-    if manifest:
+    if "A" in parts and (manifest := saved.read_manifest(label, [*texts, parts["A"]])):
+        saved.check_complete(label, held, manifest)
         # A file left over from an earlier save under the same name is no part of this one.
-        return Model(label, {role: parts[role] for role in parts if role in manifest["arrays"]}, manifest)
+        file, listed = parts["A"].file, manifest["arrays"]
+        parts = {role: part for role, part in parts.items() if role in listed or part.file == file}
+        saved.check_one_save(list(parts.values()))
+        return Model(label, parts, manifest)
 
     if "A" in parts:
         notes = names.find(texts, "notes")
@@ -94,4 +96,4 @@ def find_model(label: str, variables: Sequence[Variable], name: str | None) -> M
             primary = _PRIMARY_NOTE.search(str(notes.value()) if notes else parts["A"].preamble())
         if primary and primary[1] not in parts and len(parts) > 1:
             parts[primary[1]] = parts.pop("A")
-    return Model(label, parts, manifest)
+    return Model(label, parts, {})

@@ -25,16 +25,20 @@ def _manifest_text(variable: Variable) -> str | None:
     return comment[1].strip() if comment else None
 
 
-def read_manifest(label: str, variables: Sequence[Variable]) -> dict[str, Any]:
-    """Return the manifest among `variables`, or nothing if another program wrote them."""
-    texts = {text: variable.file for variable in variables if (text := _manifest_text(variable))}
-    if not texts:
-        return {}
-    if len(texts) > 1:
-        first, second = list(texts.values())[:2]
+def check_one_save(variables: Sequence[Variable]) -> None:
+    """Refuse files that carry the marks of different saves."""
+    files = {text: variable.file for variable in variables if (text := _manifest_text(variable))}
+    if len(files) > 1:
+        first, second = list(files.values())[:2]
         raise InputError(f"{first} and {second} come from different saves. Save the system again.")
+
+
+def read_manifest(label: str, variables: Sequence[Variable]) -> dict[str, Any]:
+    """Return the first manifest among `variables`, or nothing if another program wrote them."""
+    if (text := next(filter(None, map(_manifest_text, variables)), None)) is None:
+        return {}
     with blaming(label):
-        manifest = json.loads(next(iter(texts)))
+        manifest = json.loads(text)
     if not isinstance(manifest, dict) or not isinstance(manifest.get("version"), int):
         raise damaged(label, "its manifest states no format version")
     if manifest["version"] > FORMAT_VERSION:

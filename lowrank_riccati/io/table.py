@@ -14,13 +14,13 @@ from ..core.linalg import Matrix
 from .source import Source
 from .text import find_fault, parse_rows, split
 
-#: Comments, Excel's sep= line, and rows of empty cells. #N/A and #DIV/0! are values gone wrong.
-_NO_ROW = re.compile(r'^(?:[ \t"]*(?:%|#(?!N/A|[A-Z/0]+[!?]|##+[,;\t])|sep=).*|[ \t,;"]+)$', re.MULTILINE)
+#: Comments, Excel's sep= line, and rows of empty cells. But #N/A, #DIV/0!, #### and a lone ""
+#: are values gone wrong.
+_NO_ROW = re.compile(r'(?m)^(?!""$)(?:[ \t"]*(?:%|#(?!N/A|[A-Z/0]+[!?]|##+(?:[,;\t]|$))|sep=).*|[ \t,;"]+)$')
 _WORD_BREAK = re.compile(r'[\s,;|"]+')
-_LIKE_A_NUMBER = re.compile(
-    r"[-+(\[']*(?:\.?\d|(?:nan|inf(?:inity)?|n/?a|null|none)$)|#|[-?]$", re.IGNORECASE
-)
+_LIKE_A_NUMBER = re.compile(r"(?i)\W*\d|\w\.\d|\W*(?:nan|inf|infinity|n/?a|null|none)$|#|[-?]$")
 _THOUSANDS = re.compile(r"(?<![\d.,])[1-9]\d{0,2}(?:[.,]\d{3})+(?![\d.,eEdD])")
+_SPACED_THOUSANDS = re.compile(r"\b\d{1,3}(?:[\xa0\u2009\u202f]\d{3})+(?:,\d+)?")
 _PADDING = re.compile(r'(?:^|(?<=[,;|\t])) +(?=")|(?<=") +', re.MULTILINE)
 _IMAGINARY = re.compile(r"[\d.][ijIJ]\b")
 
@@ -51,7 +51,7 @@ def _dialects(body: str, decimal: str | None) -> list[_Dialect]:
     if strong := next((delimiter for delimiter in ";|\t" if delimiter in body), None):
         marks = marks[::-1] if body.count(",") > body.count(".") else marks
         # Tabs may merely align columns, but only white space at large can stand for that.
-        is_aligned = strong == "\t" and not re.search(r"\S\t\t|^\t|\t$", body, re.MULTILINE)
+        is_aligned = strong == "\t" and not re.search(r"(?:^|\t) *\t|\t *$", body, re.MULTILINE)
         delimiters = [strong, None] if is_aligned else [strong]
         found = [_Dialect(delimiter, mark) for delimiter in delimiters for mark in marks]
         return [*found, _Dialect(",", ".")] if strong == "\t" and "." in marks and "," in body else found
@@ -64,7 +64,10 @@ def _dialects(body: str, decimal: str | None) -> list[_Dialect]:
 def _is_title(line: str) -> bool:
     """Tell a title or a row of column names from a row of numbers, also one with a mistake in it."""
     numbers = [bool(_LIKE_A_NUMBER.match(word)) for word in _WORD_BREAK.split(line) if word]
-    return not any(numbers) or (not numbers[0] and 2 * sum(numbers) < len(numbers) + (len(numbers) > 3))
+    if not numbers or numbers[0]:
+        return not line.strip("#")
+    # Words outnumber the numbers, or keep up with them as in "input 1, input 2".
+    return 2 * sum(numbers) < len(numbers) or 2 * sum(numbers) == len(numbers) > 2
 
 
 def _headings(text: str) -> tuple[list[str], str, int]:
@@ -107,6 +110,11 @@ def _without_labels(
         start = matrix[0, 0]
         if start in (0, 1) and np.array_equal(matrix[:, 0], start + np.arange(len(matrix))):
             return matrix[:, 1:]
+    if dialect.delimiter and sum(map(bool, names)) > matrix.shape[1] and dialect.trimmed(body) != body:
+        raise InputError(
+            f"{source.label} names {len(names)} columns, but only {matrix.shape[1]} hold numbers. "
+            "Fill the empty column with zeros, or remove its name."
+        )
     first, _, others = body.lstrip().partition("\n")
     is_count = split(first, dialect.delimiter) == [str(k) for k in range(matrix.shape[1])]
     if (
@@ -128,6 +136,9 @@ def read(source: Source, text: str) -> Matrix:
     if not body.strip():
         start = f" It starts with {titles[0][:40]!r}." if titles else ""
         raise InputError(f"{source.label} is in no known format, and has no rows of numbers.{start}")
+    if grouped := not body.isascii() and _SPACED_THOUSANDS.search(body):
+        line = first_line + body.count("\n", 0, grouped.start())
+        raise InputError(f"{source.label}: line {line} has {grouped[0]!r}. Write numbers without grouping.")
     if '"' in body:
         body = _PADDING.sub("", body)
     dtype = complex if _IMAGINARY.search(body) else float
@@ -147,7 +158,7 @@ def read(source: Source, text: str) -> Matrix:
         raise InputError(f"{source.label}: {fault}. Correct it, so that each row has only its numbers.")
 
     # A row of names shows the delimiter if it has any; a lone word may be a title, and shows nothing.
-    if len(readings) > 1 and titles and "," in titles[-1]:
+    if len(readings) > 1 and titles and "," in titles[-1] and ", " not in titles[-1]:
         width = len(split(titles[-1], ","))
         readings = {
             key: M for key, M in readings.items() if key.delimiter == "," and M.shape[1] == width

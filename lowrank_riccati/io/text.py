@@ -64,6 +64,8 @@ def parse_rows(text: str, delimiter: str | None, decimal: str, dtype: type = flo
         text = text.replace(",", ".")
     if dtype is complex:
         text = re.sub(r"(?<=[\d.])[iIJ]\b", "j", text)
+        if re.search(r"\([^()j]*\)", text):
+            raise ValueError("a real number in brackets, which to an accountant is negative")
     # A stream of bytes is a quarter the size of a stream of characters.
     stream = io.BytesIO(text.encode(errors="replace").translate(bytes.maketrans(b"dD", b"eE")))
     return np.loadtxt(stream, dtype, None, delimiter, ndmin=2, encoding="utf-8", quotechar='"')
@@ -100,7 +102,7 @@ def find_fault(
         start, stop = (middle, stop) if sound else (start, middle)
     where, cells = f"line {first_line + start}", split(lines[start], delimiter)
     for cell in cells:
-        if not cell:
+        if cell in ("", '""'):
             return f"{where} has an empty cell"
         if columns(f'"{cell}"') != 1:
             mixed = " among decimal commas" if decimal == "," and "." in cell else ""
