@@ -7,9 +7,9 @@ scalings are powers of two, so they add no rounding error.
 import numpy as np
 from scipy.linalg.lapack import dgebal
 
-from ..core.linalg import Matrix, Vector
+from ..core.linalg import Matrix, Vector, adjoint, hermitian_part
 from .equation import Equation, Inputs
-from .kernels import equilibration, norm, power_of_two, scaled
+from .kernels import congruence, equilibration, norm, power_of_two, scaled
 
 
 def _similarity(sizes: Matrix) -> Vector:
@@ -25,6 +25,9 @@ def _symplectic_similarity(A: Matrix, G: Matrix, Q: Matrix) -> Vector:
     n = len(A)
     G_size, Q_size = norm(G) or norm(A), norm(Q) or norm(A)
     uniform = float(power_of_two(G_size**0.25 / Q_size**0.25)) if G_size and Q_size else 1.0
+    rows, columns = A.sum(1) + G.sum(1) / uniform**2, A.sum(0) + Q.sum(0) * uniform**2
+    if (rows <= 8 * columns).all() and (columns <= 8 * rows).all():
+        return np.full(n, uniform)
     free = _similarity(np.block([[A, G / uniform**2], [Q * uniform**2, A.T]]))
     return uniform * power_of_two(np.sqrt(free[:n] / free[n:]))
 
@@ -63,3 +66,22 @@ def rescaled(equation: Equation, left: Vector, right: Vector) -> Equation:
         inputs=inputs and Inputs(left[:, None] * inputs.B, inputs.R, right[:, None] * inputs.S),
         scaling=(left, right),
     )
+
+
+def diagonalized(equation: Equation, E: Matrix) -> tuple[Equation, Matrix, Matrix]:
+    """Return the equation in the singular bases of E = U Σ V*, whose solution is U* X U, and U and V.
+
+    An ill-conditioned E makes X so large in a few directions that rounding swamps the others. In these
+    bases the directions are coordinates, which a diagonal scaling can even out.
+    """
+    U, sigma, Vh = np.linalg.svd(E)
+    V, G, inputs = adjoint(Vh), equation.G, equation.inputs
+    rotated = Equation(
+        equation.discrete,
+        A=adjoint(U) @ equation.A @ V,
+        Q=hermitian_part(congruence(equation.Q, V)),
+        E=np.diag(sigma),
+        G=None if G is None else hermitian_part(congruence(G, U)),
+        inputs=inputs and Inputs(adjoint(U) @ inputs.B, inputs.R, Vh @ inputs.S),
+    )
+    return rotated, U, V

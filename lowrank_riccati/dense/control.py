@@ -7,8 +7,9 @@ from ..core.linalg import Matrix
 from .arguments import linear_equation, mass_matrix, options, riccati_equation
 from .gramians import gramian_factor
 from .linear import LYAPUNOV_METHODS, STEIN_METHODS, solve_linear
+from .plans import CARE_METHODS, DARE_METHODS
 from .result import DenseSolution
-from .riccati import CARE_METHODS, DARE_METHODS, solve_riccati
+from .riccati import solve_riccati
 
 
 def lyapunov(

@@ -50,6 +50,8 @@ class Run:
     dual: Matrix | None = None
     history: list[float] = field(default_factory=list)
     converged: bool = False
+    #: The iterate that changed least. In a critical problem, the later ones add only rounding errors.
+    steadiest: Matrix | None = None
 
 
 def iterate(
@@ -60,7 +62,7 @@ def iterate(
     A singular matrix, an overflow or the `limit` ends the run unconverged. So may a critical problem, whose
     iterates approach the solution and then wander around it; that is why the steadiest one is kept.
     """
-    run, previous, least, steadiest = Run(), None, np.inf, 0
+    run, previous, least, record = Run(), None, np.inf, 0
     with suppress(LinAlgError):
         for count, (X, remainder, dual) in enumerate(islice(steps, limit)):
             size = norm(X)
@@ -71,12 +73,12 @@ def iterate(
             run.history.append(change)
             previous = X
             if change <= least:
-                run.X, least, steadiest = X, change, count
+                run.X, run.steadiest, least, record = X, X, change, count
             if remainder is None:
-                stalled = least < 1e-9 and count - steadiest > 2 + count // 8
+                stalled = least < 1e-9 and count - record > 2 + count // 8
                 run.converged = change <= EPS or stalled
             else:
-                run.converged = remainder <= EPS
+                run.converged = remainder <= len(X) * EPS
             if run.converged or (tol and change <= tol and residual(X) <= tol):
                 run.X, run.dual, run.converged = X, dual, True
                 break

@@ -58,6 +58,11 @@ class Equation:
         """Whether A E⁻¹ keeps enough digits for Newton steps to recover the others."""
         return self.E_condition < 1e8
 
+    @cached_property
+    def can_start_at_zero(self) -> bool:
+        """Whether the equation has a meaning at X = 0. A DARE with a singular R has none."""
+        return not self.discrete or self.inputs is None or condition(self.inputs.R) < 1e10
+
     def user_norm(self, term: Matrix) -> float:
         """Return the norm that a term of the equation had before balancing."""
         return norm(term if self._weights is None else term * self._weights)

@@ -15,7 +15,7 @@ from .balancing import rescaled, scalings
 from .driver import ACCEPTABLE, Step, is_backward_stable, iterate
 from .equation import Equation
 from .kernels import norm, power_of_two
-from .linear import LINEAR_STEPS, require_stable
+from .linear import LINEAR_STEPS, SIGN_STEPS, require_stable
 from .schur import hammarling, triangular_pencil
 from .smith import sign_steps
 from .stability import spectrum
@@ -59,6 +59,8 @@ def _by_doubling(equation: Equation, C: Matrix) -> Matrix | None:
     if equation.E is not None:
         A, Z = adjoint(solve(adjoint(equation.E), adjoint(A))), solve(adjoint(equation.E), Z)
     run = iterate((factored_smith if equation.discrete else factored_sign)(A, Z), LINEAR_STEPS)
+    if run.converged and not equation.discrete and len(run.history) > SIGN_STEPS:
+        require_stable(equation, spectrum(equation, equation.A), NO_GRAMIAN)
     return run.X if run.converged else None
 
 

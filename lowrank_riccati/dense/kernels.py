@@ -5,11 +5,12 @@ runs on the usual path of a solve is therefore written in NumPy alone.
 """
 
 import math
+from contextlib import suppress
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ..core.linalg import Matrix, Vector, adjoint
+from ..core.linalg import EPS, Matrix, Vector, adjoint
 
 
 def norm(M: Matrix) -> float:
@@ -80,6 +81,48 @@ def condition(M: Matrix) -> float:
 def probes(n: int, count: int) -> Matrix:
     """Return fixed vectors that share no pattern with any model, for estimates that are reproducible."""
     return np.sin(np.arange(1.0, n * count + 1) ** 2).reshape(n, count)
+
+
+def _inverse_by_halves(M: Matrix) -> Matrix:
+    if len(M) <= 64:
+        return np.linalg.inv(M)
+    head, tail = slice(len(M) // 2), slice(len(M) // 2, None)
+    W, pivot = np.empty_like(M), _inverse_by_halves(M[head, head])
+    right, below = pivot @ M[head, tail], M[tail, head] @ pivot
+    W[tail, tail] = _inverse_by_halves(M[tail, tail] - below @ M[head, tail])
+    W[head, tail], W[tail, head] = -right @ W[tail, tail], -W[tail, tail] @ below
+    W[head, head] = pivot - W[head, tail] @ below
+    return W
+
+
+def inverse(M: Matrix) -> Matrix:
+    """Return M⁻¹.
+
+    Elimination by blocks is all matrix products, and twice as fast as `numpy.linalg.inv`. It does not pivot
+    between blocks, so its result counts only if it solves a trial system with a backward error near ε.
+    """
+    if len(M) > 64:
+        with suppress(LinAlgError):
+            W, b = _inverse_by_halves(M), probes(len(M), 1)
+            x = W @ b
+            if norm(M @ x - b) <= 4 * EPS * norm(M) * norm(x) < np.inf:
+                return W
+    return np.linalg.inv(M)
+
+
+def thin_factor(G: Matrix, most: int) -> Matrix | None:
+    """Return F with G = F F* up to rounding and at most `most` columns, if pivoted Cholesky finds one."""
+    rows, left = np.zeros((most, len(G)), G.dtype), G.diagonal().real.copy()
+    negligible = 8 * EPS * left.max()
+    for rank in range(most):
+        pivot = left.argmax()
+        if left[pivot] <= negligible:
+            F = adjoint(rows[:rank])
+            # The diagonal alone does not show that G is semidefinite.
+            return F if norm(G - F @ rows[:rank]) <= len(G) * negligible else None
+        rows[rank] = (G[pivot] - rows[:rank, pivot].conj() @ rows[:rank]) / math.sqrt(left[pivot])
+        left -= np.abs(rows[rank]) ** 2
+    return None
 
 
 def cayley_parameter(M: Matrix) -> float:

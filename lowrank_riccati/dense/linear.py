@@ -19,12 +19,14 @@ LYAPUNOV_METHODS = {"sign": sign, "squared_smith": cayley_smith}
 STEIN_METHODS = {"squared_smith": squared_smith, "smith": smith}
 #: More doublings would let an eigenvalue pass as stable that only rounding has moved off the boundary.
 LINEAR_STEPS = 48
+#: Scaling lets the sign iteration converge on such an eigenvalue much sooner, so a longer run proves nothing.
+SIGN_STEPS = 12
 
 
 def _uncertainty(equation: Equation) -> float:
     """Return how far rounding errors move a well-conditioned eigenvalue of (A, E)."""
     E_size = 1.0 if equation.E is None else norm(equation.E) / np.sqrt(len(equation.E))
-    return 4 * EPS * norm(equation.A) / E_size
+    return 30 * EPS * norm(equation.A) / E_size
 
 
 def require_stable(equation: Equation, eigenvalues: Vector, consequence: str) -> None:
@@ -84,7 +86,7 @@ def _by_doubling(equation: Equation, options: Options) -> Outcome | None:
     if point is not None and run.converged:
         point, refinements = refine(point, refinement_step, options.tol)
         if is_backward_stable(point, options.tol) or (not is_auto and point.residual <= options.acceptable):
-            if _unexplained(point) > 1e-6:
+            if _unexplained(point) > 1e-6 or (method == "sign" and len(run.history) > SIGN_STEPS):
                 _require_regular(equation, spectrum(equation, equation.A))
             return _outcome(point, options, refinements=refinements, **record)
     if is_auto and len(run.history) != options.maxiter:

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.linalg import LinAlgError, inv, slogdet, solve
+from numpy.linalg import LinAlgError, cholesky, eigh, inv, slogdet, solve
 
-from ..core.linalg import Matrix, adjoint, hermitian_part
+from ..core.linalg import EPS, Matrix, adjoint, hermitian_part
 from .driver import Step
-from .kernels import cayley_parameter, norm, plus_identity
+from .kernels import cayley_parameter, inverse, norm, plus_identity, thin_factor
 
 
 def fixed_point(A: Matrix, G: Matrix, Q: Matrix) -> Iterator[Step]:
@@ -18,14 +18,45 @@ def fixed_point(A: Matrix, G: Matrix, Q: Matrix) -> Iterator[Step]:
         X = hermitian_part(Q + adjoint(A) @ X @ solve(plus_identity(G @ X), A))
 
 
-def sda(A: Matrix, G: Matrix, Q: Matrix) -> Iterator[Step]:
+def plain_sda(A: Matrix, G: Matrix, Q: Matrix) -> Iterator[Step]:
     """Yield X₂, X₄, X₈, … of `fixed_point`, and beside them those of Y ← G + A Y (I + Q Y)⁻¹ A*."""
     while True:
-        WA, WG = np.hsplit(solve(plus_identity(G @ Q), np.hstack([A, G])), 2)
+        W = inverse(plus_identity(G @ Q))
+        WA = W @ A
         Q = hermitian_part(Q + adjoint(A) @ Q @ WA)
-        G = hermitian_part(G + A @ WG @ adjoint(A))
+        G = hermitian_part(G + A @ W @ G @ adjoint(A))
         A = A @ WA
         yield Step(Q, np.square(norm(A)), dual=G)
+
+
+def _without_noise(F: Matrix) -> Matrix:
+    """Drop the directions of F that are rounding errors in F F*."""
+    energies, directions = eigh(adjoint(F) @ F)
+    return F @ directions[:, energies > EPS * energies.max(initial=0)]
+
+
+def sda(A: Matrix, G: Matrix, Q: Matrix) -> Iterator[Step]:
+    """Yield the iterates of `plain_sda`, at a third of the cost for as long as G = F F* has low rank.
+
+    Its rank at most doubles in a step, and with few inputs it stays low to the end.
+    """
+    n = len(A)
+    F = thin_factor(G, n // 3) if n > 64 else None
+    while F is not None and F.shape[1] <= 0.6 * n:
+        QF = Q @ F
+        try:
+            root = adjoint(inverse(cholesky(plus_identity(adjoint(F) @ QF))))
+        except LinAlgError:
+            break
+        # By Woodbury's identity, (I + G Q)⁻¹ = I − V V* Q with V = F root.
+        V = F @ root
+        WA = A - V @ (adjoint(QF @ root) @ A)
+        Q = hermitian_part(Q + adjoint(A) @ Q @ WA)
+        F = np.hstack([F, A @ V])
+        F = _without_noise(F) if 16 < F.shape[1] < n // 2 else F
+        A, G = A @ WA, F @ adjoint(F)
+        yield Step(Q, np.square(norm(A)), dual=G)
+    yield from plain_sda(A, G, Q)
 
 
 def hamiltonian(A: Matrix, G: Matrix, Q: Matrix) -> Matrix:
@@ -38,7 +69,7 @@ def _resolvent(A: Matrix, tau: float) -> tuple[float, Matrix]:
     tried = []
     for factor in (1, 1.4, 0.6, 2.3):
         try:
-            resolvent = inv(plus_identity(A / (factor * tau), -1))
+            resolvent = inverse(plus_identity(A / (factor * tau), -1))
         except LinAlgError:
             continue
         tried.append((norm(resolvent), factor * tau, resolvent))
@@ -55,9 +86,8 @@ def cayley(A: Matrix, G: Matrix, Q: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     G, Q = G / tau, Q / tau
     # Block elimination needs two inverses of order n, a quarter of the work of one of order 2n.
     G_resolvent = G @ adjoint(resolvent)
-    inverse = 2 * inv(plus_identity(A / tau + G_resolvent @ Q, -1))
-    Q = hermitian_part(adjoint(resolvent) @ Q @ inverse)
-    return plus_identity(inverse), hermitian_part(inverse @ G_resolvent), Q
+    W = 2 * inverse(plus_identity(A / tau + G_resolvent @ Q, -1))
+    return plus_identity(W), hermitian_part(W @ G_resolvent), hermitian_part(adjoint(resolvent) @ Q @ W)
 
 
 def cayley_sda(A: Matrix, G: Matrix, Q: Matrix) -> Iterator[Step]:

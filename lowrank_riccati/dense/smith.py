@@ -3,11 +3,10 @@
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.linalg import inv
 
 from ..core.linalg import EPS, Matrix, adjoint
 from .driver import Step
-from .kernels import cayley_parameter, norm, plus_identity
+from .kernels import cayley_parameter, inverse, norm, plus_identity
 
 
 def smith(A: Matrix, Q: Matrix) -> Iterator[Step]:
@@ -30,7 +29,7 @@ def squared_smith(A: Matrix, Q: Matrix) -> Iterator[Step]:
 def cayley_smith(A: Matrix, Q: Matrix) -> Iterator[Step]:
     """Yield squared Smith iterates of the Stein equation in (A + τI)(A − τI)⁻¹ that A* X + X A + Q = 0 is."""
     tau = cayley_parameter(A)
-    resolvent = 2 * inv(plus_identity(A / tau, -1))
+    resolvent = 2 * inverse(plus_identity(A / tau, -1))
     yield from squared_smith(plus_identity(resolvent), adjoint(resolvent) @ Q @ resolvent / (2 * tau))
 
 
@@ -42,14 +41,14 @@ def sign_steps(A: Matrix) -> Iterator[tuple[float, Matrix, float]]:
     distance, largest = np.inf, norm(A)
     while True:
         # Next to −I, the first two terms of the Neumann series are the inverse.
-        inverse = inv(A) if distance**2 > EPS else -plus_identity(A, 2)
-        if not largest * norm(inverse) < 0.01 / EPS:
+        W = inverse(A) if distance**2 > EPS else -plus_identity(A, 2)
+        if not largest * norm(W) < 0.01 / EPS:
             return
-        tau = np.sqrt(norm(A)) / np.sqrt(norm(inverse)) if distance > 0.1 else 1.0
-        A, inverse = A / tau, inverse * tau
-        yield tau, inverse, distance**2
-        is_involution = norm(A - inverse) < 1e-4
-        A, largest = (A + inverse) / 2, norm(A)
+        tau = np.sqrt(norm(A)) / np.sqrt(norm(W)) if distance > 0.1 else 1.0
+        A, W = A / tau, W * tau
+        yield tau, W, distance**2
+        is_involution = norm(A - W) < 1e-4
+        A, largest = (A + W) / 2, norm(A)
         if is_involution and np.trace(A).real > 1 - len(A):
             return
         distance = min(norm(plus_identity(A)), 1.0)
@@ -58,6 +57,6 @@ def sign_steps(A: Matrix) -> Iterator[tuple[float, Matrix, float]]:
 def sign(A: Matrix, Q: Matrix) -> Iterator[Step]:
     """Yield the iterates of A* X + X A + Q = 0 from sign [A 0; Q −A*] = [−I 0; 2X I]."""
     X = Q / 2
-    for tau, inverse, remainder in sign_steps(A):
-        X = (X + adjoint(inverse) @ X @ inverse) / (2 * tau)
+    for tau, W, remainder in sign_steps(A):
+        X = (X + adjoint(W) @ X @ W) / (2 * tau)
         yield Step(X, remainder)

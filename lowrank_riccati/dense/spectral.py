@@ -1,7 +1,5 @@
 """The equation X + A* X⁻¹ A = Q, and the spectral factorization that it gives."""
 
-from itertools import chain
-
 import numpy as np
 from numpy.linalg import eigvalsh, solve
 from numpy.typing import ArrayLike
@@ -14,8 +12,9 @@ from .cyclic_reduction import cyclic_reduction, nme_fixed_point, sda2
 from .driver import DOUBLING_STEPS, PLAIN_STEPS, Options, Run, iterate
 from .equation import Equation, Inputs
 from .kernels import power_of_two, scaled
+from .plans import plan_of
 from .result import DenseSolution, Outcome
-from .riccati import attempts, first_verified
+from .riccati import first_verified
 
 NME_METHODS = {"cyclic_reduction": cyclic_reduction, "sda2": sda2, "fixed_point": nme_fixed_point}
 
@@ -45,8 +44,8 @@ def _solve(A: Matrix, Q: Matrix, settings: Options) -> Outcome:
         limit = settings.maxiter or (PLAIN_STEPS if method == "fixed_point" else DOUBLING_STEPS)
         return iterate(NME_METHODS[method](A, Q), limit, settings.tol, lambda X: equation.at(X).residual)
 
-    fallback = attempts(equation, ["schur"] if settings.method == "auto" else [], settings)
-    outcome = first_verified(equation, chain([(method, run)], fallback), settings)
+    fallback = plan_of(equation, ["schur"] if settings.method == "auto" else [], settings)
+    outcome = first_verified(equation, [(method, run), *fallback], settings)
     solution = outcome.solution
     if not _is_definite(solution.X):
         least = eigvalsh(scaled(1 / D, A + Q + adjoint(A), 1 / D))[0]

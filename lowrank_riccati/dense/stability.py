@@ -8,7 +8,7 @@ from numpy.linalg import LinAlgError, inv
 
 from ..core.linalg import EPS, Matrix, Vector, adjoint
 from .equation import Equation, Point
-from .kernels import cayley_parameter, norm, plus_identity, probes, times
+from .kernels import cayley_parameter, inverse, norm, plus_identity, probes, scaled, times
 from .schur import qz
 
 #: A closed loop that contracts within 2¹² steps is farther from the boundary than ε^¼, which is how far
@@ -50,7 +50,7 @@ def spectrum(equation: Equation, A: Matrix) -> Vector:
 def contracts(A: Matrix, discrete: bool, squarings: int) -> bool:
     """Prove A stable by a power of norm below 1, of A or of its Cayley transform. False proves nothing."""
     with suppress(LinAlgError):
-        power = A if discrete else plus_identity(2 * inv(plus_identity(A / cayley_parameter(A), -1)))
+        power = A if discrete else plus_identity(2 * inverse(plus_identity(A / cayley_parameter(A), -1)))
         for _ in range(squarings):
             if not 0.5 < norm(power) < 1e8:
                 break
@@ -79,7 +79,7 @@ def _is_critical(point: Point, eigenvalue: complex) -> bool:
         v = resolvent @ u
         sigma = 1 / norm(v)
         v *= sigma
-    uncertainty = np.abs(v) @ point.noise @ np.abs(v) + abs(np.vdot(v, point.defect @ v))
+    uncertainty = norm(scaled(np.abs(v), point.noise, np.abs(v))) + abs(np.vdot(v, point.defect @ v))
     through_X = np.sqrt(abs(np.vdot(u, point.G @ u))) * np.sqrt(uncertainty)
     through_L = EPS * np.abs(u) @ (np.abs(L) + np.abs(point.equation.A)) @ np.abs(v)
     return not sigma > 4 * through_X + 10 * through_L
