@@ -1,0 +1,129 @@
+"""Krylov solves preconditioned by algebraic multigrid, for problems whose factors would not fit."""
+
+import threading
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, bicgstab, cg, gmres
+
+from ..core.errors import ConvergenceError, show_eigenvalue
+from ..core.linalg import EPS, Matrix, Sparse, Vector
+from ..core.parallel import Workers
+from .family import Family, evaluate
+from .multigrid import VCycle, build_hierarchy
+from .protocol import Costs, Engine, Solver
+
+#: Tried in turn, each from where the last one ended.
+_KRYLOV: list[Callable] = [partial(bicgstab, maxiter=60), partial(gmres, restart=30, maxiter=4)]
+_CG = partial(cg, maxiter=120)
+
+
+def suits_multigrid(family: Family) -> bool:
+    """Whether (A, E) looks like a scalar elliptic operator, with mild convection at most."""
+    if len(family.terms) != 2 or family.is_complex:
+        return False
+    A, E = family.terms
+    diagonal = A.diagonal()
+    if not ((diagonal < 0).all() and (E.diagonal() > 0).all()):
+        return False
+    # Such an operator nearly annihilates constants, and its diagonal about balances the rest.
+    balanced = abs(A).sum(axis=1) <= -3 * diagonal
+    return bool(balanced.mean() > 0.99 and (A.sum(axis=1) <= -1e-6 * diagonal).all())
+
+
+def amg_costs(family: Family) -> Costs:
+    """The costs at a real shift, for the ten or so iterations of an average relaxed solve."""
+    work = family.pattern.nnz + 4 * family.n
+    return Costs(14 * work + 2e6, 0, (1 if family.hermitian else 1.3) * (22 * work + 1.2e6), 20 * work)
+
+
+class _Preconditioned(Solver):
+    def __init__(self, engine: "Amg", shift: complex) -> None:
+        self._engine, self._shift = engine, shift
+        self._hermitian = engine.family.hermitian and not isinstance(shift, complex)
+        self._systems: dict[bool, tuple[Sparse, VCycle]] = {}
+        self._direct: Solver | None = None
+        self._lock = threading.Lock()
+        self.nbytes = engine.costs(isinstance(shift, complex)).nbytes
+
+    def _system(self, adjoint: bool) -> tuple[Sparse, VCycle]:
+        with self._lock:
+            if adjoint not in self._systems:
+                matrix = evaluate(self._engine.family.terms, self._shift)
+                matrix = sp.csr_array(matrix.conj().T) if adjoint else matrix
+                self._systems[adjoint] = matrix, VCycle(self._engine.levels, self._shift, matrix, adjoint)
+            return self._systems[adjoint]
+
+    def _iterate(self, b: Vector, adjoint: bool, accuracy: float) -> Vector | None:
+        matrix, cycle = self._system(adjoint)
+        size = np.linalg.norm(b)
+        if size == 0:
+            return np.zeros_like(b)
+        b, x = b / size, None
+        preconditioner = LinearOperator(matrix.shape, cycle, dtype=b.dtype)
+        for method in [_CG, _KRYLOV[1]] if self._hermitian else _KRYLOV:
+            with np.errstate(all="ignore"):
+                x, _ = method(matrix, b, x, rtol=accuracy, M=preconditioner)
+                reached = np.linalg.norm(b - matrix @ x)
+            if not reached < 1:
+                x = None
+            elif reached <= 2 * accuracy or reached <= 20 * EPS * np.linalg.norm(abs(matrix) @ np.abs(x)):
+                return size * x
+        return None
+
+    def solve(self, rhs: Matrix, adjoint: bool, accuracy: float) -> Matrix:
+        if self._direct is None:
+            iterate = partial(
+                self._iterate, adjoint=adjoint and not self._hermitian, accuracy=max(accuracy, 1e-14)
+            )
+            columns = self._engine.workers.map(iterate, list(rhs.T))
+            if all(column is not None for column in columns):
+                return np.array(columns).reshape(rhs.shape[::-1]).T
+            self._direct = self._engine.fall_back(self._shift)
+            self.nbytes += self._direct.nbytes
+        return self._direct.solve(rhs, adjoint, accuracy)
+
+
+class Amg(Engine):
+    """`direct` makes the engine for shifts at which the iteration fails, or None if that would not fit."""
+
+    name = "amg"
+    exact = False
+
+    def __init__(self, family: Family, workers: Workers, direct: Callable[[], Engine | None]) -> None:
+        self.family, self.workers = family, workers
+        self._make_direct = direct
+        self._direct: Engine | None = None
+        self._lock = threading.Lock()
+
+    def prepare(self) -> None:
+        self.levels = build_hierarchy(self.family.terms, self.family.hermitian)
+
+    def factorize(self, shift: complex) -> Solver:
+        return _Preconditioned(self, shift)
+
+    def fall_back(self, shift: complex) -> Solver:
+        """Factor directly, and say so in the engine's name."""
+        with self._lock:
+            if self._direct is None:
+                self._direct = self._make_direct()
+                if self._direct is None:
+                    raise ConvergenceError(
+                        f"The multigrid solve at the shift {show_eigenvalue(shift)} did not converge, and a "
+                        'direct factorization does not fit in memory. Use backend="mumps" on more machines, '
+                        "or pass a solver of your own as the backend."
+                    )
+                self._direct.prepare()
+                self.name = f"amg+{self._direct.name}"
+            return self._direct.factorize(shift)
+
+    def costs(self, is_complex: bool) -> Costs:
+        if self._direct is not None:
+            return self._direct.costs(is_complex)
+        costs = amg_costs(self.family)
+        if is_complex or self.family.is_complex:
+            costs = costs.as_complex()
+            return costs._replace(column=1.5 * costs.column)
+        return costs

@@ -1,0 +1,72 @@
+"""The sparse matrices A + s E, or K − s D + s² M, for all s at once."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..core.linalg import EPS, Sparse, Vector
+from .fill import Fill, predict_fill
+from .ordering import adjacency, nested_dissection
+
+
+def is_hermitian(M: Sparse) -> bool:
+    """Whether M = M*, up to the rounding of its assembly."""
+    other = sp.csr_array(M.T)
+    if np.array_equal(M.indptr, other.indptr) and np.array_equal(M.indices, other.indices):
+        if (np.abs(M.data - other.data.conj()) <= 4 * EPS * np.abs(M.data)).all():
+            return True
+    difference = (M - other.conj()).tocoo()
+    scale = np.sqrt(np.abs(M.diagonal()))
+    return bool((np.abs(difference.data) <= 4 * EPS * scale[difference.row] * scale[difference.col]).all())
+
+
+def evaluate(terms: list[Sparse], shift: complex) -> Sparse:
+    """Return the sum of shiftᵏ terms[k], or the last term for an infinite shift."""
+    if np.isinf(shift):
+        return terms[-1].astype(np.result_type(*(term.dtype for term in terms)))
+    return sum((shift**power * term for power, term in enumerate(terms[1:], 1)), start=terms[0])
+
+
+class Family:
+    """The matrix polynomial with the given CSR coefficients, and what its values have in common."""
+
+    def __init__(self, *terms: Sparse) -> None:
+        self.terms = list(terms)
+        self.n: int = terms[0].shape[0]
+        self.is_complex = any(term.dtype.kind == "c" for term in terms)
+
+    @cached_property
+    def hermitian(self) -> bool:
+        """Whether every coefficient is Hermitian."""
+        return all(map(is_hermitian, self.terms))
+
+    @cached_property
+    def pattern(self) -> Sparse:
+        """A positive entry wherever a coefficient has an entry."""
+        return sum(map(abs, self.terms[1:]), start=abs(self.terms[0]))
+
+    @cached_property
+    def graph(self) -> Sparse:
+        """The symmetrized pattern, without its diagonal."""
+        return adjacency(self.pattern)
+
+    @cached_property
+    def aligned(self) -> bool:
+        """Whether equation i belongs to unknown i, so that one order can serve rows and columns."""
+        return bool(np.count_nonzero(self.pattern.diagonal()) >= 0.6 * self.n)
+
+    @cached_property
+    def fill(self) -> Fill:
+        """The predicted size of a factorization."""
+        return predict_fill(self.graph)
+
+    @cached_property
+    def order(self) -> Vector:
+        """The fill-reducing order."""
+        return nested_dissection(self.graph, late=self.pattern.diagonal() == 0)
+
+    @cached_property
+    def ordered_terms(self) -> list[Sparse]:
+        """The coefficients in that order, as CSC arrays."""
+        return [term[self.order][:, self.order].tocsc() for term in self.terms]

@@ -1,0 +1,59 @@
+"""Predict a factorization's size from the graph, for far less than the cost of ordering it.
+
+Under nested dissection the width w of the top separator decides: the factors hold about
+n log n + w² entries and take about w³ operations. A level of a breadth-first search is a separator.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+from ..core.linalg import Sparse, Vector
+from .ordering import bisection_width, hubs
+
+
+class Fill(NamedTuple):
+    """The predicted entries of L and U together, and the operations to compute them."""
+
+    entries: float
+    flops: float
+
+
+def _middle_level(graph: Sparse, start: int) -> int:
+    """The width of the middle level of a search from the far end of `start`'s component."""
+    for _ in range(2):
+        visited, parent = breadth_first_order(graph, start, return_predecessors=True)
+        start = visited[-1]
+    position = np.empty(graph.shape[0], int)
+    position[visited] = np.arange(len(visited))
+    # The queue holds one level, when it holds the children of all that came before it.
+    middle = len(visited) // 2
+    return max(middle - int(position[parent[visited[middle]]]), 1) if middle else 1
+
+
+def _model(n: float, edges: float, width: float) -> Fill:
+    # Fitted to grids and triangulations in 2-D and 3-D; within a factor of 1.5 there.
+    planar = min(width**2 / max(n, 1), 1.0)
+    entries = n + edges + 2.3 * planar**0.25 * n * np.log2(n + 1) + 14 * width**2
+    return Fill(min(entries, n * n), 16 * min(width, n / 3) ** 3)
+
+
+def predict_fill(graph: Sparse, carefully: bool = False) -> Fill:
+    """Estimate the fill. With `carefully`, also ask METIS, which finds the narrow cuts of tree-like nets."""
+    is_hub = hubs(graph)
+    if is_hub.any():
+        graph = graph[~is_hub][:, ~is_hub]
+    n, border = graph.shape[0], 2.0 * is_hub.sum() * len(is_hub)
+    if not graph.nnz:
+        return Fill(n + border, 0)
+    labels: Vector = connected_components(graph, connection="strong")[1]
+    sizes = np.bincount(labels)
+    largest = labels == sizes.argmax()
+    width = _middle_level(graph, int(largest.argmax()))
+    if carefully:
+        width = min(width, bisection_width(graph[largest][:, largest]))
+    share = sizes.max() / n
+    entries, flops = _model(sizes.max(), graph.nnz * share, width)
+    copies = float(((sizes / sizes.max()) ** 1.2).sum())
+    return Fill(max(entries * copies, n + graph.nnz) + border, flops * copies)

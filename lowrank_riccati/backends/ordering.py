@@ -1,0 +1,61 @@
+"""Fill-reducing orders."""
+
+import threading
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..core.linalg import Sparse, Vector
+
+#: METIS keeps its random state in a global.
+_metis = threading.Lock()
+
+
+def adjacency(pattern: Sparse) -> Sparse:
+    """Return the undirected graph, without loops, of a matrix with positive entries."""
+    graph = sp.csr_array(pattern + pattern.T)
+    rows = np.repeat(np.arange(graph.shape[0], dtype=graph.indices.dtype), np.diff(graph.indptr))
+    graph.data = (rows != graph.indices).astype(float)
+    graph.eliminate_zeros()
+    return graph
+
+
+def hubs(graph: Sparse) -> Vector:
+    """Mark the few vertices that touch much of the graph. They hide its separators, and go last."""
+    degree = np.diff(graph.indptr)
+    return degree > max(50, 10 * degree.mean(), 2 * np.sqrt(len(degree)))
+
+
+def nested_dissection(graph: Sparse, late: Vector) -> Vector:
+    """Order the vertices by METIS. Those marked `late` then move behind their other neighbours.
+
+    That suits zero diagonal entries, as of a pressure: by then they have filled in, and can be pivots.
+    """
+    import pymetis
+
+    position = np.arange(graph.shape[0], dtype=float)
+    is_hub = hubs(graph)
+    rest = graph[~is_hub][:, ~is_hub] if is_hub.any() else graph
+    if rest.nnz:  # METIS kills the process on a graph without edges.
+        # One refinement pass instead of ten saves more in 2-D than its 3% of extra fill costs.
+        options = pymetis.Options(niter=1 if rest.nnz < 10**6 else 3)
+        with _metis:
+            _, inverse = pymetis.nested_dissection(
+                pymetis.CSRAdjacency(rest.indptr, rest.indices), options=options
+            )
+        position[~is_hub] = inverse
+    position[is_hub] += len(position)
+    if late.any():
+        neighbours = graph[late] @ sp.diags_array(np.where(late | is_hub, 0, position + 0.5))
+        position[late] = np.maximum(position[late], neighbours.max(axis=1).toarray().ravel())
+    return np.argsort(position, kind="stable")
+
+
+def bisection_width(graph: Sparse) -> int:
+    """Return the size of the vertex separator that a METIS bisection gives."""
+    import pymetis
+
+    with _metis:
+        _, part = pymetis.part_graph(2, pymetis.CSRAdjacency(graph.indptr, graph.indices))
+    side = np.asarray(part, dtype=float)
+    return int(min(np.count_nonzero((graph @ s)[s == 0]) for s in (side, 1 - side)))

@@ -1,0 +1,87 @@
+"""Choose a back end from the structure, and refuse what cannot fit before any work is done."""
+
+from typing import Any
+
+from ..core.errors import InputError
+from ..core.resources import Resources, show_bytes
+from .amg import Amg, amg_costs, suits_multigrid
+from .cholmod import Cholmod, load_cholmod
+from .family import Family
+from .fill import predict_fill
+from .protocol import Engine
+from .superlu import LIMITS, SuperLU, exceeds_index_range
+
+BACKENDS = ("auto", "superlu", "cholmod", "amg", "mumps")
+#: A factorization in progress takes this much more than it keeps.
+PEAK = 1.3
+
+
+def _obstacle(engine: Any, resources: Resources) -> str | None:
+    """Say why a direct engine cannot factor, if it cannot."""
+    family: Family = engine.family
+
+    def verdict() -> str | None:
+        needed = PEAK * engine.costs(False).nbytes
+        estimate = (
+            f"A factorization of A + sE (n = {family.n}) would hold about {family.fill.entries:.1e} entries"
+        )
+        if engine.name == "superlu" and exceeds_index_range(family, family.fill.entries):
+            return f"{estimate} ({show_bytes(needed)}). {LIMITS}"
+        if needed > resources.available:
+            return (
+                f"{estimate} and needs {show_bytes(needed)}, but {show_bytes(resources.available)} of memory are "
+                'available. Use backend="amg", backend="mumps" under mpiexec, or a solver of your own.'
+            )
+        return None
+
+    if verdict() is not None:
+        family.fill = predict_fill(family.graph, carefully=True)
+    return verdict()
+
+
+def _direct(family: Family) -> Engine:
+    definite = family.hermitian and family.terms[0].diagonal().all()
+    return Cholmod(family) if definite and load_cholmod() else SuperLU(family)
+
+
+def _multigrid_wins(direct: Engine, family: Family, resources: Resources, columns: int) -> bool:
+    """Compare two typical runs: direct solves reuse a few shifts, multigrid takes the best at each step."""
+    lanes = min(resources.workers.count, 2)
+    exact, inexact = direct.costs(False), amg_costs(family)
+    factorizations = 4 if 2 * exact.nbytes <= resources.memory else 7
+    direct_total = (factorizations * exact.factorization + 36 * exact.solve(columns)) / (
+        lanes if direct.concurrent else 1
+    ) + 3000 * family.n
+    return (
+        8 * inexact.factorization + 26 * (inexact.factorization / 2 + inexact.solve(columns)) / lanes
+        < direct_total
+    )
+
+
+def choose_engine(name: str, family: Family, resources: Resources, columns: int) -> Engine:
+    """Return the engine called `name`, or for "auto" the cheapest for solves with this many columns."""
+    if name == "mumps":
+        from .mumps import Mumps
+
+        return Mumps(family)
+
+    def fallback() -> Engine | None:
+        engine = _direct(family)
+        return None if _obstacle(engine, resources) else engine
+
+    if name == "cholmod" and not load_cholmod():
+        raise InputError(
+            'backend="cholmod" needs scikit-sparse: install the extra `cholmod`, or use "superlu".'
+        )
+    if name == "cholmod" and not family.hermitian:
+        raise InputError('backend="cholmod" needs Hermitian A and E. Use "superlu" or "auto".')
+    if name == "amg":
+        return Amg(family, resources.workers, fallback)
+    engine = _direct(family) if name == "auto" else {"superlu": SuperLU, "cholmod": Cholmod}[name](family)
+    if name == "auto" and family.n > 5000 and suits_multigrid(family):
+        too_large = PEAK * engine.costs(False).nbytes > min(resources.available, 4 * resources.memory)
+        if too_large or _multigrid_wins(engine, family, resources, columns):
+            return Amg(family, resources.workers, fallback)
+    if obstacle := _obstacle(engine, resources):
+        raise InputError(obstacle)
+    return engine

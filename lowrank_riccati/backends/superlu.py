@@ -1,0 +1,182 @@
+"""SciPy's SuperLU on a nested-dissection order, with relaxed pivoting under guard."""
+
+import threading
+import weakref
+from concurrent.futures import Future
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from ..core.errors import InputError
+from ..core.linalg import Matrix, Sparse, Vector
+from .family import Family, evaluate
+from .protocol import Costs, Engine, SingularShift, Solver
+
+#: Diagonal pivots keep the order, and with it the fill. Relaxed supernodes only pad it with zeros.
+RELAXED = {
+    "permc_spec": "NATURAL",
+    "diag_pivot_thresh": 0.01,
+    "relax": 1,
+    "panel_size": 8,
+    "options": {"SymmetricMode": True},
+}
+PARTIAL_PIVOTING = {"permc_spec": "COLAMD", "diag_pivot_thresh": 1.0}
+#: Backward errors up to which a solve is taken as it is, and up to which refinement repairs it.
+STABLE, REFINABLE = 2e-14, 1e-9
+
+LIMITS = (
+    "SuperLU indexes with 32-bit integers, which limits it to about 7e7 entries in A and 2e9 in a factor. "
+    'Use backend="amg", "cholmod" or "mumps".'
+)
+
+
+def exceeds_index_range(family: Family, entries: float) -> bool:
+    """Whether factors with this many entries are beyond SuperLU, which first reserves 30 per entry of A."""
+    return max(entries / 2, 30 * family.pattern.nnz) >= 2**31
+
+
+def _own(matrix: Sparse, settings: dict[str, Any], box: list, done: Future, release: threading.Event) -> None:
+    try:
+        box.append(splu(matrix, **settings))
+    except Exception as error:
+        done.set_exception(error)
+        return
+    del matrix
+    done.set_result(None)
+    release.wait()
+    box.clear()
+
+
+def _release(owner: threading.Thread, done: Future, release: threading.Event) -> None:
+    release.set()
+    if done.done() and owner is not threading.current_thread():
+        owner.join()
+
+
+class _LU:
+    """A SuperLU object in the care of a thread of its own.
+
+    SciPy frees its memory only if it dies in the thread that made it. The caller merely waits,
+    which also lets Ctrl-C through during a long factorization.
+    """
+
+    def __init__(self, matrix: Sparse, settings: dict[str, Any]) -> None:
+        self._box: list = []
+        done: Future[None] = Future()
+        release = threading.Event()
+        owner = threading.Thread(target=_own, args=(matrix, settings, self._box, done, release), daemon=True)
+        weakref.finalize(self, _release, owner, done, release).atexit = False
+        owner.start()
+        done.result()
+        self.entries: int = self._box[0].nnz
+
+    def solve(self, rhs: Matrix, adjoint: bool) -> Matrix:
+        return self._box[0].solve(rhs, "H" if adjoint else "N")
+
+
+def equilibration(matrix: Sparse, sweeps: int = 4) -> tuple[Vector, Vector]:
+    """Return powers of two for the rows and columns that bring each one's largest entry near 1 (Ruiz)."""
+    entries = abs(matrix).tocoo()
+    scales = np.ones((2, matrix.shape[0]))
+    for _ in range(sweeps):
+        scaled = entries.data * scales[0][entries.row] * scales[1][entries.col]
+        largest = np.zeros_like(scales)
+        np.maximum.at(largest[0], entries.row, scaled)
+        np.maximum.at(largest[1], entries.col, scaled)
+        scales /= np.sqrt(np.where(largest > 0, largest, 1))
+    rows, columns = np.exp2(np.round(np.log2(scales)))
+    return rows, columns
+
+
+class GuardedLU(Solver):
+    """An LU factorization whose solves are backward stable: checked once, then refined or redone.
+
+    `matrix` is CSC, and already permuted by `order`; without an order it gets partial pivoting at once.
+    """
+
+    def __init__(self, matrix: Sparse, order: Vector | None, shift: complex = 0) -> None:
+        if not np.diff(matrix.indptr).all():
+            raise SingularShift(shift)
+        self._order = order
+        self._inverse_order = None if order is None else np.argsort(order)
+        self._scales: tuple[Vector, Vector] | None = None
+        largest = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1])
+        if (np.abs(matrix.diagonal()) < 0.1 * largest).any():
+            rows, columns = self._scales = equilibration(matrix)
+            matrix = (sp.diags_array(rows) @ matrix @ sp.diags_array(columns)).tocsc()
+        self._matrix: Sparse | None = None
+        self.pivoting = "partial" if order is None else "relaxed"
+        error = np.inf if order is None else self._factorize(matrix, RELAXED)
+        if not error <= REFINABLE:
+            self.pivoting = "partial"
+            error = self._factorize(matrix, PARTIAL_PIVOTING)
+        if not np.isfinite(error):
+            raise SingularShift(shift)
+        if error > STABLE:
+            self._matrix = matrix
+        self.entries: int = self._lu.entries
+        self.nbytes = self.entries * (matrix.dtype.itemsize + 3)
+
+    def _factorize(self, matrix: Sparse, settings: dict[str, Any]) -> float:
+        """Factor, and return the backward error of a trial solve."""
+        vars(self).pop("_lu", None)
+        n = matrix.shape[0]
+        try:
+            self._lu = _LU(matrix, settings)
+        except (RuntimeError, MemoryError, SystemError) as error:
+            if "singular" in str(error) or "failed to factorize" in str(error):
+                return np.inf
+            raise InputError(f"SuperLU ran out of memory or indices on A (n = {n}). {LIMITS}") from error
+        rhs = np.random.default_rng(0).random(n).astype(matrix.dtype) - 0.5
+        x = self._lu.solve(rhs, False)
+        if not np.isfinite(x).all():
+            return np.inf
+        return float(np.abs(matrix @ x - rhs).max() / ((abs(matrix) @ np.abs(x)).max() + 0.5))
+
+    def solve(self, rhs: Matrix, adjoint: bool = False, accuracy: float = 0.0) -> Matrix:
+        # Working on transposes keeps each column contiguous, as SuperLU wants it.
+        b = rhs.T if self._order is None else np.take(rhs.T, self._order, axis=1)
+        if self._scales is not None:
+            b = b * self._scales[adjoint]
+        x = self._lu.solve(b.T, adjoint)
+        if self._matrix is not None:
+            matrix = self._matrix.conj().T if adjoint else self._matrix
+            x += self._lu.solve(b.T - matrix @ x, adjoint)
+        if self._scales is not None:
+            x *= self._scales[not adjoint][:, None]
+        return x if self._inverse_order is None else np.take(x.T, self._inverse_order, axis=1).T
+
+
+def superlu_costs(n: int, entries: float) -> Costs:
+    """The costs of a real factorization with this many entries."""
+    factorization = entries * (28 + 0.16 * entries / max(n, 1)) + 200 * n + 8e5
+    return Costs(factorization, 0.7 * entries + 25 * n + 5e4, 0.35 * entries + 12 * n, 11 * entries)
+
+
+class SuperLU(Engine):
+    """The direct back end that needs nothing but SciPy."""
+
+    name = "superlu"
+
+    def __init__(self, family: Family) -> None:
+        self.family = family
+        self._entries: dict[complex, int] = {}
+
+    def prepare(self) -> None:
+        self._terms = self.family.ordered_terms if self.family.aligned else self.family.terms
+
+    def factorize(self, shift: complex) -> Solver:
+        order = self.family.order if self.family.aligned else None
+        solver = GuardedLU(evaluate(self._terms, shift).tocsc(), order, shift)
+        if not np.isinf(shift):
+            self._entries[shift] = solver.entries
+        return solver
+
+    def costs(self, is_complex: bool) -> Costs:
+        entries = (
+            float(np.median(list(self._entries.values()))) if self._entries else self.family.fill.entries
+        )
+        costs = superlu_costs(self.family.n, entries)
+        return costs.as_complex() if is_complex or self.family.is_complex else costs

@@ -1,0 +1,174 @@
+"""Hermitian matrices of low rank, held as Z diag(signs) Z*, and the algebra of tall factors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import qr
+
+from .linalg import EPS, Matrix, Vector, adjoint, hermitian_part
+from .parallel import Workers
+
+
+def inner(X: Matrix, Y: Matrix, workers: Workers) -> Matrix:
+    """Return X* Y for tall X and Y."""
+    return workers.sum_over_rows(lambda rows: adjoint(X[rows]) @ Y[rows], len(X))
+
+
+def combine(X: Matrix, coefficients: Matrix, workers: Workers) -> Matrix:
+    """Return X @ coefficients for a tall X, stored by columns."""
+    product = np.empty((len(X), coefficients.shape[1]), np.result_type(X, coefficients), order="F")
+    workers.for_rows(lambda rows: np.matmul(coefficients.T, X[rows].T, out=product[rows].T), len(X))
+    return product
+
+
+def column_norms(X: Matrix) -> Vector:
+    """Return the Euclidean norm of each column."""
+    return np.sqrt(np.einsum("ij,ij->j", X.conj() if X.dtype.kind == "c" else X, X).real)
+
+
+def signed_norm(gram: Matrix, signs: Vector) -> float:
+    """Return ‖W diag(signs) W*‖₂ from gram = W* W."""
+    if not len(signs):
+        return 0.0
+    if not np.isfinite(gram).all():
+        return np.inf
+    values, vectors = np.linalg.eigh(gram)
+    if signs.min() == signs.max():
+        return float(values[-1])
+    root = vectors * np.sqrt(np.maximum(values, 0))
+    return float(np.abs(np.linalg.eigvalsh((adjoint(root) * signs) @ root)).max())
+
+
+@dataclass(frozen=True, eq=False)
+class Factored:
+    """The matrix Z diag(signs) Z*, with signs ±1."""
+
+    Z: Matrix
+    signs: Vector
+
+    @classmethod
+    def positive(cls, Z: Matrix) -> "Factored":
+        """Z Z*."""
+        return cls(Z, np.ones(Z.shape[1]))
+
+    @classmethod
+    def of(cls, Y: Matrix, cutoff: float = EPS) -> "Factored":
+        """Factor a small Hermitian matrix, largest part first, dropping what is below cutoff·‖Y‖."""
+        values, vectors = np.linalg.eigh(hermitian_part(Y))
+        order = np.argsort(-np.abs(values), kind="stable")
+        order = order[np.abs(values[order]) > cutoff * np.abs(values).max(initial=0)]
+        return cls(vectors[:, order] * np.sqrt(np.abs(values[order])), np.sign(values[order]))
+
+    @classmethod
+    def graded(cls, Y: Matrix) -> "Factored":
+        """Factor a small Hermitian matrix so that its small rows keep their relative accuracy."""
+        diagonal, largest = np.abs(Y.diagonal()), np.abs(Y).max(axis=0, initial=0)
+        # For a semidefinite Y the diagonal is the scale; the bound keeps an indefinite one's entries below 1.
+        scale = np.sqrt(np.maximum(diagonal, largest**2 / (largest.max(initial=0) or 1)))
+        scale[scale == 0] = 1
+        middle = cls.of(Y / np.outer(scale, scale), cutoff=EPS / 4)
+        return cls(scale[:, None] * middle.Z, middle.signs)
+
+    @classmethod
+    def weighted(cls, Z: Matrix, D: Matrix) -> "Factored":
+        """Z D Z* for a Hermitian D. Z's columns may carry any scale, so D is equilibrated first."""
+        scale = np.sqrt(np.abs(D).max(axis=0, initial=0))
+        scale[scale == 0] = 1
+        if np.count_nonzero(D) == np.count_nonzero(D.diagonal()):
+            signs = np.sign(D.diagonal().real)
+            return cls(Z * scale, signs)[signs != 0]
+        middle = cls.of(D / np.outer(scale, scale), cutoff=len(D) * EPS)
+        return cls((Z * scale) @ middle.Z, middle.signs)
+
+    @property
+    def rank(self) -> int:
+        """The number of columns."""
+        return len(self.signs)
+
+    @property
+    def definite(self) -> bool:
+        """Whether no sign is negative."""
+        return bool((self.signs > 0).all())
+
+    def __getitem__(self, columns: slice | Vector) -> "Factored":
+        return Factored(self.Z[:, columns], self.signs[columns])
+
+    def __add__(self, other: "Factored") -> "Factored":
+        if not (self.rank and other.rank):
+            return self if self.rank else other
+        return Factored(np.vstack([self.Z.T, other.Z.T]).T, np.r_[self.signs, other.signs])
+
+    def __rmul__(self, scalar: float) -> "Factored":
+        return Factored(np.sqrt(abs(scalar)) * self.Z, np.copysign(1, scalar) * self.signs)
+
+    def __matmul__(self, V: Matrix) -> Matrix:
+        return self.Z @ (self.signs[:, None] * (adjoint(self.Z) @ V))
+
+    def times(self, V: Matrix, workers: Workers) -> Matrix:
+        """Return self @ V, in parallel."""
+        return combine(self.Z, self.signs[:, None] * inner(self.Z, V, workers), workers)
+
+    def norm(self) -> float:
+        """The spectral norm."""
+        return signed_norm(adjoint(self.Z) @ self.Z, self.signs)
+
+    def to_dense(self) -> Matrix:
+        """Form the matrix."""
+        return (self.Z * self.signs) @ adjoint(self.Z)
+
+
+class Columns:
+    """A tall matrix that grows by columns, in place. Pages that are never written cost no memory."""
+
+    def __init__(self, n: int, dtype: type | np.dtype, capacity: int = 64) -> None:
+        self._store = np.empty((n, capacity), dtype, order="F")
+        self.count = 0
+
+    def append(self, block: Matrix) -> None:
+        """Copy `block` in on the right."""
+        end = self.count + block.shape[1]
+        if end > self._store.shape[1]:
+            grown = np.empty((len(self._store), 2 * end), self._store.dtype, order="F")
+            grown[:, : self.count] = self.matrix
+            self._store = grown
+        self._store[:, self.count : end] = block
+        self.count = end
+
+    @property
+    def matrix(self) -> Matrix:
+        """A view of the columns so far."""
+        return self._store[:, : self.count]
+
+
+def gram_rotation(Z: Matrix, workers: Workers, weights: Vector | None = None) -> tuple[Vector, Matrix]:
+    """Return Z's squared singular values (in the given row weights), largest first, and its right vectors U.
+
+    Z U is as good a factor as Z for any unitary U, so it does no harm that the Gram matrix squares Z's condition.
+    """
+
+    def gram(rows: slice) -> Matrix:
+        slab = Z[rows] if weights is None else np.sqrt(weights[rows])[:, None] * Z[rows]
+        return adjoint(slab) @ slab
+
+    values, vectors = np.linalg.eigh(workers.sum_over_rows(gram, len(Z)))
+    return values[::-1], np.ascontiguousarray(vectors[:, ::-1])
+
+
+def principal_components(
+    X: Factored, workers: Workers, weights: Vector | None = None, floor: float = 0.0
+) -> Factored:
+    """Rewrite X with orthogonal columns (in the given row weights), largest first, down to the size `floor`."""
+    Z, n = X.Z, len(X.Z)
+    if not X.rank:
+        return X
+    root = np.ones((n, 1)) if weights is None else np.sqrt(weights)[:, None]
+    if X.signs.min() == X.signs.max():
+        components = combine(Z, gram_rotation(Z, workers, weights)[1], workers)
+        return Factored(components, X.signs)[column_norms(root * components) ** 2 > floor]
+    # Columns of opposite signs cancel, which only an orthonormal basis resolves.
+    Q, R = qr(np.multiply(root, Z, order="F"), mode="economic", overwrite_a=True, check_finite=False)
+    small = Factored.of((R * X.signs) @ adjoint(R), cutoff=EPS / 8)
+    small = small[column_norms(small.Z) ** 2 > floor]
+    components = combine(Q, small.Z, workers)
+    components /= root
+    return Factored(components, small.signs)

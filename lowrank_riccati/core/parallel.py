@@ -1,0 +1,100 @@
+"""Threads: ours do the parallel work, so BLAS is held to one thread while they run."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+#: Rows per slab: long enough for BLAS to reach full speed, short enough for small temporaries.
+SLAB = 4096
+
+
+def default_workers() -> int:
+    """The cores this process may use, up to the four that a memory-bound solve keeps busy."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, 4)
+
+
+class Workers:
+    """A pool whose results depend on its size only, never on timing."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self._pool = ThreadPoolExecutor(max(count - 1, 1), "lowrank_riccati")
+        self._idle = threading.Lock()
+
+    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """Apply `function` to each item. The calling thread takes a share; nested calls run serially."""
+        lanes = min(self.count, len(items))
+        if lanes < 2 or not self._idle.acquire(blocking=False):
+            return [function(item) for item in items]
+        results: list[Any] = [None] * len(items)
+
+        def run(lane: int) -> None:
+            results[lane::lanes] = [function(item) for item in items[lane::lanes]]
+
+        try:
+            others = [self._pool.submit(run, lane) for lane in range(1, lanes)]
+            try:
+                run(0)
+            except Exception:
+                for other in others:
+                    other.exception()
+                raise
+            for other in others:
+                other.result()
+        finally:
+            self._idle.release()
+        return results
+
+    def _shares(self, n: int) -> list[list[slice]]:
+        slabs = [slice(start, start + SLAB) for start in range(0, max(n, 1), SLAB)]
+        lanes = max(1, min(self.count, len(slabs) // 2))
+        return [slabs[i * len(slabs) // lanes : (i + 1) * len(slabs) // lanes] for i in range(lanes)]
+
+    def sum_over_rows(self, function: Callable[[slice], Any], n: int) -> Any:
+        """Add up `function(rows)` over slabs that cover n rows."""
+        return sum(self.map(lambda share: sum(map(function, share)), self._shares(n)))
+
+    def for_rows(self, function: Callable[[slice], object], n: int) -> None:
+        """Call `function(rows)` on slabs that cover n rows."""
+        self.map(lambda share: [function(rows) for rows in share], self._shares(n))
+
+    def close(self) -> None:
+        """Let the threads go, without waiting for work that Ctrl-C abandoned."""
+        self._pool.shutdown(wait=False, cancel_futures=True)
+
+
+class _BlasLimit:
+    """The limit is process-wide, so overlapping solves share it and the last one out lifts it."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.users = 0
+        self.limiter: Any = None
+
+
+_blas = _BlasLimit()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Hold every loaded BLAS to one thread, and restore the settings afterwards."""
+    with _blas.lock:
+        if _blas.users == 0:
+            _blas.limiter = ThreadpoolController().limit(limits=1, user_api="blas")
+        _blas.users += 1
+    try:
+        yield
+    finally:
+        with _blas.lock:
+            _blas.users -= 1
+            if _blas.users == 0:
+                _blas.limiter.restore_original_limits()
