@@ -1,0 +1,63 @@
+"""Equilibration, expressed as an inner product so that residuals stay in the user's coordinates."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..backends.family import is_hermitian
+from ..backends.superlu import equilibration
+from ..core.linalg import Operator, Sparse, Vector
+
+
+class Geometry(NamedTuple):
+    """Bases V are orthonormal in the diagonal `weights`, and are tested against `test` @ V.
+
+    None stands for the identity.
+    """
+
+    weights: Vector | None = None
+    test: Operator | None = None
+    #: Zero on the algebraic unknowns, which the others determine, and one elsewhere.
+    dynamic: Vector | None = None
+
+
+def is_diagonal(M: Sparse) -> bool:
+    """Whether M has no entry off its diagonal."""
+    return bool(M.nnz == np.count_nonzero(M.diagonal()))
+
+
+def _balance(A: Sparse, mass: Vector) -> Vector | None:
+    """Return d so that d⁻¹ Â d, with Â = mass^−½ A mass^−½, has rows and columns of like size (Osborne).
+
+    Mild imbalance is left alone: convection would be "balanced" by an exponential, ruinous scaling.
+    """
+    root = sp.diags_array(1 / np.sqrt(mass))
+    size = root @ abs(A) @ root
+    d = np.ones(len(mass))
+    for sweep in range(100):
+        rows, columns = size @ d / d, size.T @ (1 / d) * d
+        ratio = np.divide(rows, columns, out=np.ones_like(d), where=(rows > 0) & (columns > 0))
+        if max(ratio.max(), 1 / ratio.min()) < (1.3 if sweep else 8):
+            return d if sweep else None
+        d = np.clip(d * ratio**0.25, 1e-30, 1e30)
+    return d
+
+
+def _uneven(weights: Vector) -> Vector | None:
+    return weights / weights.max() if weights.max() > 4 * weights.min() else None
+
+
+def choose_geometry(A: Sparse, E: Sparse, hermitian: bool) -> Geometry:
+    """Galerkin projection where E can serve as an inner product, else least squares in E."""
+    mass = E.diagonal().real
+    stores = np.diff(E.indptr) > 0
+    dynamic = None if stores.all() else np.bincount(E.indices, minlength=len(mass)).astype(bool).astype(float)
+    if stores.any() and (mass[stores] > 0).all() and (hermitian or is_hermitian(E)):
+        mass = np.where(stores, mass, np.median(mass[stores]))
+        d = _balance(A, mass) if not hermitian and dynamic is None and is_diagonal(E) else None
+        if d is None:
+            return Geometry(_uneven(mass), None, dynamic)
+        return Geometry(mass / d**2, sp.diags_array(1 / d**2, format="csr"))
+    rows, columns = equilibration(sum(abs(M) / abs(M).max() for M in (A, E) if M.nnz), sweeps=8)
+    return Geometry(_uneven(1 / columns**2), sp.csr_array(sp.diags_array(rows**2) @ E), dynamic)
