@@ -1,0 +1,1 @@
+"""ADI, RADI, Newton and Krylov projection, with their shifts. Each is a generator of `Step`s."""

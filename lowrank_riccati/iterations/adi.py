@@ -1,0 +1,141 @@
+"""Low-rank ADI in residual-factor form. With a quadratic term the same recurrence is RADI.
+
+Let the residual be W S W*, and let V = (A + s E)⁻¹ W for one or more shifts, so that
+A V = W J − E V Σ with small matrices J and Σ. Adding V Y V* to X, where P = Y⁻¹ solves
+
+    Σ* P + P Σ + J* S J + V* G G* V = 0,
+
+leaves a residual of the same form, with W + E V Y J* S in place of W. For one shift and no G this is
+the familiar Y = −2 Re(s) S. A conjugate pair in real arithmetic, or two shifts solved side by side,
+only make Σ larger.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ..core.factors import Columns, Factored, combine, inner, signed_norm
+from ..core.linalg import Matrix, Vector, adjoint, hermitian_part
+from ..pencils.feedback import close_loop
+from .problem import Problem, Step
+
+
+class ShiftSource(Protocol):
+    """Supplies shifts with Re s < 0. For a real problem a complex one stands for its pair."""
+
+    def propose(self, problem: Problem, W: Factored, L: Matrix) -> Sequence[complex]:
+        """Return distinct shifts for the next step, given the residual W and the feedback L so far."""
+
+    def observe(self, blocks: list[Matrix]) -> None:
+        """Learn from the step's solves."""
+
+
+class Store(Protocol):
+    """Collects the terms of X."""
+
+    def add(self, V: Matrix, Y: Factored) -> None:
+        """Add V Y V*."""
+
+    def total(self) -> Factored:
+        """Return what is kept of the sum."""
+
+
+class FactorStore:
+    """Keeps every column."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._workers, self._signs = problem.workers, np.zeros(0)
+        room = problem.pencil.resources.available // (64 * max(problem.pencil.n, 1))
+        self._columns = Columns(problem.pencil.n, problem.dtype, min(80 * problem.constant.rank, room))
+
+    def add(self, V: Matrix, Y: Factored) -> None:
+        self._columns.append(combine(V, Y.Z, self._workers))
+        self._signs = np.r_[self._signs, Y.signs]
+
+    def total(self) -> Factored:
+        return Factored(self._columns.matrix[:, : len(self._signs)], self._signs)
+
+
+def _relation(
+    shifts: Sequence[complex], solves: list[Matrix], is_real: bool
+) -> tuple[list[Matrix], Matrix, Vector]:
+    """Return the blocks of V, and Σ and J with each entry standing for a multiple of the identity."""
+    blocks, sigma, J = [], [], []
+    for s, V in zip(shifts, solves, strict=True):
+        if is_real and s.imag:
+            # This scaling keeps P well conditioned as the pair closes in on the real axis.
+            blocks += [V.real, V.imag * (abs(s) / s.imag)]
+            sigma.append([[s.real, abs(s)], [-(s.imag**2) / abs(s), s.real]])
+            J += [1.0, 0.0]
+        else:
+            blocks.append(V)
+            sigma.append([[s.real if is_real else s]])
+            J.append(1.0)
+    return blocks, block_diag(*sigma), np.array(J)
+
+
+def _middle(sigma: Matrix, Q: Matrix) -> Factored:
+    """Return Y = P⁻¹, where (Σ ⊗ I)* P + P (Σ ⊗ I) + Q = 0."""
+    k, width = len(sigma), len(Q) // len(sigma)
+    operator = np.kron(adjoint(sigma), np.eye(k)) + np.kron(np.eye(k), sigma.T)
+    by_blocks = Q.reshape(k, width, k, width).transpose(0, 2, 1, 3).reshape(k * k, -1)
+    P = (
+        np.linalg.solve(operator, -by_blocks)
+        .reshape(k, k, width, width)
+        .transpose(0, 2, 1, 3)
+        .reshape(Q.shape)
+    )
+    scale = 1 / np.sqrt(np.abs(P).max(axis=0))
+    values, vectors = np.linalg.eigh(hermitian_part(P * np.outer(scale, scale)))
+    return Factored(scale[:, None] * vectors / np.sqrt(np.abs(values)), np.sign(values))
+
+
+def _settled(W: Factored, gram: Matrix, level: float) -> tuple[Matrix, Vector]:
+    """Return a rotation of W that leaves the residual as it is, and which of its columns fall below `level`."""
+    rotation, sizes = np.zeros_like(gram), np.zeros(W.rank)
+    for sign in np.unique(W.signs):
+        alike = np.ix_(W.signs == sign, W.signs == sign)
+        sizes[W.signs == sign], rotation[alike] = np.linalg.eigh(gram[alike])
+    return rotation, sizes < level
+
+
+def adi(
+    problem: Problem, source: ShiftSource, store: Store | None = None, final_target: float | None = None
+) -> Iterator[Step]:
+    """Yield the ADI iterates, or the RADI iterates if the problem has a G.
+
+    `final_target` is that of an outer iteration, for which the residual factor must stay true.
+    """
+    pencil = problem.pencil
+    G, workers, store = problem.G, problem.workers, store or FactorStore(problem)
+    W = Factored(np.asfortranarray(problem.constant.Z, problem.dtype), problem.constant.signs)
+    L = np.zeros(G.shape, problem.dtype, order="F")
+    active = W.norm()
+    # Directions of the residual that are small enough take no further solves.
+    retired, retired_norm = W[:0], 0.0
+    while W.rank:
+        shifts = source.propose(problem, W, L)
+        # An error δ in the solve changes the residual by about ‖δ‖ ‖W‖, so the solves may relax.
+        accuracy = min((final_target or problem.target) / (12 * active), 0.02)
+        solves = close_loop(pencil, L, G).solve(shifts, W.Z, accuracy)
+        blocks, sigma, J = _relation(shifts, solves, problem.is_real)
+        source.observe(blocks)
+        V = np.vstack([block.T for block in blocks]).T
+        VG, JS = inner(V, G, workers), np.kron(J[:, None], np.diag(W.signs))
+        Y = _middle(sigma, np.kron(np.outer(J, J), np.diag(W.signs)) + VG @ adjoint(VG))
+        store.add(V, Y)
+        update = pencil.apply_E(combine(V, Y @ np.hstack([JS, VG]), workers))
+        W, L = Factored(W.Z + update[:, : W.rank], W.signs), L + update[:, W.rank :]
+
+        gram = inner(W.Z, W.Z, workers)
+        active = signed_norm(gram, W.signs)
+        if np.isfinite(active):
+            rotation, small = _settled(W, gram, (0.6 * problem.target - retired_norm) / 2)
+            if small.any():
+                rotated = Factored(combine(W.Z, rotation, workers), W.signs)
+                W, retired = rotated[~small], retired + rotated[small]
+                retired_norm = retired.norm()
+        estimate = active + retired_norm if active > problem.target else (W + retired).norm()
+        yield Step(estimate, shifts, store.total().rank, store.total, lambda W=W, R=retired: W + R)  # type: ignore[misc]

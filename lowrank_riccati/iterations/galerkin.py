@@ -1,0 +1,105 @@
+"""The solution of a problem on a subspace, by the dense back end, and its residual from small matrices."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.errors import Error
+from ..core.factors import Factored, column_norms, combine, inner
+from ..core.linalg import EPS, Matrix, Vector, adjoint
+from ..dense import quiet
+from .problem import Problem, Step
+from .spectrum import solve_small
+from .subspace import Subspace
+
+
+class Projected(NamedTuple):
+    """X = V Y V*, whose residual is P J* + J P* up to a term in P P*."""
+
+    space: Subspace
+    Y: Matrix
+    estimate: float
+    #: The level below which `estimate` is rounding.
+    noise: float
+    #: The columns of P, and the norms of those of J, largest first.
+    directions: Matrix
+    sizes: Vector
+    #: J = E V @ coordinates.
+    coordinates: Matrix
+    #: The projection of the closed loop E⁻¹ (A − E X G G*).
+    loop: Matrix
+
+    def solution(self) -> Factored:
+        """X in factors."""
+        Y = Factored.graded(self.Y)
+        return Factored(
+            combine(self.space.V[:, : len(self.Y)], Y.Z, self.space.pencil.resources.workers), Y.signs
+        )
+
+
+def dominant(N: Matrix, problem: Problem, cutoff: float = 1e-7) -> Matrix:
+    """An orthonormal basis of N's range, largest directions first, down to `cutoff` times the largest."""
+    values, vectors = np.linalg.eigh(inner(N, N, problem.workers))
+    keep = np.flatnonzero(values > cutoff**2 * values.max(initial=0))[::-1]
+    return combine(N, vectors[:, keep] / np.sqrt(values[keep]), problem.workers)
+
+
+def project(problem: Problem, space: Subspace) -> Projected | None:
+    """Solve on `space`. Return None if the projected equation has no solution, which a larger one may."""
+    pencil, (W, S), workers = problem.pencil, (problem.constant.Z, problem.constant.signs), problem.workers
+    H, w = np.hsplit(solve_small(space.E, np.hstack([space.A, space.test(W)])), [space.dimension])
+    G = inner(space.V, problem.G, workers)
+    Q, quadratic = (w * S) @ adjoint(w), G @ adjoint(G)
+    Q, quadratic = (Q + adjoint(Q)) / 2, (quadratic + adjoint(quadratic)) / 2
+    try:
+        with pencil.resources.phase("projected"):
+            Y = quiet.care(adjoint(H), Q, quadratic) if G.size else quiet.lyapunov(adjoint(H), Q)
+    except Error:
+        return None
+
+    # With U = W − E V w, the residual is N (E V)* + (E V) N* + U S U*, where N = (A V − E V H) Y + U S w*.
+    # On a Krylov space N has the rank of W, so a few random combinations of its columns span it.
+    omega = np.random.default_rng(0).standard_normal((len(H), len(S) + 4))
+    lifted = space.lift(np.hstack([Y @ omega, (H @ Y + Q) @ omega, w]))
+    first, second = omega.shape[1], 2 * omega.shape[1]
+    outside = pencil.apply_E(lifted[:, first:])
+    U = W - outside[:, first:]
+    sample = pencil.apply_A(lifted[:, :first]) - outside[:, :first] + (W * S) @ (adjoint(w) @ omega)
+    P = dominant(dominant(sample, problem), problem)
+    PA, PE = pencil.sandwich(P, space.V)
+    coordinates = adjoint((PA - PE @ H) @ Y + (inner(P, U, workers) * S) @ adjoint(w))
+    J = pencil.apply_E(space.lift(coordinates))
+    squares, rotation = np.linalg.eigh(inner(J, J, workers))
+    sizes, rotation = np.sqrt(np.maximum(squares[::-1], 0)), rotation[:, ::-1]
+    balance = np.sqrt(sizes.max(initial=0)) or 1.0
+    halves = (balance * P + sign * J / balance for sign in (1, -1))
+    residual = 0.5 * Factored.positive(next(halves)) + -0.5 * Factored.positive(next(halves)) + Factored(U, S)
+
+    stretch = (np.linalg.norm(outside[:, :first]) / (np.linalg.norm((H @ Y + Q) @ omega) or 1)) ** 2
+    noise = EPS * np.linalg.norm(H, 1) * column_norms(Y).max() * stretch
+    directions = combine(P, rotation, workers)
+    return Projected(
+        space, Y, residual.norm(), noise, directions, sizes, coordinates @ rotation, H - Y @ quadratic
+    )
+
+
+def accelerated(problem: Problem, steps: Iterator[Step]) -> Iterator[Step]:
+    """Pass the steps on, but end with the Galerkin solution on their columns once that is good enough."""
+    space, seen = Subspace(problem.pencil, problem.dtype), 0
+    for step in steps:
+        if step.estimate > problem.target and step.columns >= 1.15 * seen + 4 * problem.constant.rank:
+            with problem.pencil.resources.phase("orthogonalization"):
+                space.extend(step.solution().Z[:, seen:])
+                seen, projected = step.columns, project(problem, space)
+            if projected is not None and projected.estimate <= problem.target:
+                step = Step(projected.estimate, step.shifts, space.dimension, projected.solution)
+        yield step
+
+
+def whole_space(problem: Problem) -> Iterator[Step]:
+    """Solve a small problem in one step."""
+    space = Subspace(problem.pencil, problem.dtype)
+    space.fill()
+    if (projected := project(problem, space)) is not None:
+        yield Step(projected.estimate, [], space.dimension, projected.solution)

@@ -1,0 +1,193 @@
+"""Choose shifts by what they gain for what they cost.
+
+The residual is modelled as weights on a few points θ of the spectrum. A step with the shift s
+multiplies the weight at θ by |θ − s̄|²/|θ + s|², and every weight must fall below the target. Which
+shifts to factor, and how often to use each, is then a small facility-location problem.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.linalg import Matrix, Vector
+from ..pencils.base import Pencil
+
+#: No step is trusted to gain more than this many nats at a point.
+BEST_GAIN = 9.0
+MOST_NEW = 6
+
+
+@dataclass
+class SpectralModel:
+    """Points in the left half-plane, with the part of the residual at each in units of the target."""
+
+    points: Vector
+    weights: Vector
+    #: The Ritz values that the points were spread from, heaviest first.
+    centres: Vector
+
+    @classmethod
+    def from_ritz(cls, values: Vector, weights: Vector, previous: Vector, is_real: bool) -> "SpectralModel":
+        """Spread each Ritz value over the stretch of spectrum it stands for, unless it has converged."""
+        size = np.maximum(np.abs(values), 1e-15 * np.abs(values).max() + 1e-300)
+        distance = np.abs(values[:, None] - values) / np.sqrt(np.outer(size, size))
+        np.fill_diagonal(distance, np.inf)
+        gap = np.sort(np.minimum(distance, 2), axis=1)[:, :2].mean(axis=1)
+        movement = np.abs(values[:, None] - previous).min(axis=1, initial=np.inf) / size
+        spread = np.minimum(0.3 * gap, 2 * movement)
+        # An uncertain value is taken to be at least as damped as it is uncertain.
+        centres = -np.maximum(np.abs(values.real), np.maximum(spread, 1e-13) * size) + 1j * values.imag
+        if is_real:
+            upper = values.imag >= 0
+            centres, spread, weights = (
+                centres[upper],
+                spread[upper],
+                (weights * (1 + (values.imag > 0)))[upper],
+            )
+        points = centres[:, None] * np.exp(np.outer(spread, [-1, 0, 1]))
+        return cls(points.ravel(), np.repeat(weights / 3, 3), centres[np.argsort(-weights)])
+
+    def gains(self, shifts: Vector, is_real: bool) -> Matrix:
+        """The nats that each shift (row) takes from each point (column)."""
+        s = shifts[:, None]
+        factor = np.abs((self.points - s.conj()) / (self.points + s)) ** 2
+        if is_real:
+            factor *= np.where(s.imag != 0, np.abs((self.points - s) / (self.points + s.conj())) ** 2, 1)
+        return np.maximum(-np.log(np.maximum(factor, np.exp(-BEST_GAIN))), 1e-12)
+
+    def candidates(self, is_real: bool) -> Vector:
+        """Real shifts across the spectrum, and the heaviest Ritz values that lie off the real axis."""
+        low, high = np.log(np.abs(self.points).min()), np.log(np.abs(self.points).max())
+        real = -np.exp(np.linspace(low, high, int(np.clip((high - low) / 0.35, 2, 40))))
+        oscillating = self.centres[np.abs(self.centres.imag) > 0.4 * np.abs(self.centres.real)][:20]
+        shifts = np.r_[real, oscillating.conj() if not is_real else oscillating]
+        # A shift exactly opposite an unstable eigenvalue would make A + s E singular.
+        return 1.02 * shifts.real + 1j * shifts.imag
+
+
+def _uses(gains: Matrix, deficit: Vector) -> Matrix:
+    """How often to use each shift of each set, gains[set, shift, point], to cover the deficit.
+
+    Each shift answers for the points that it serves best, and counts on the others' help there.
+    """
+    owns = gains.argmax(axis=1)[:, None, :] == np.arange(gains.shape[1])[:, None]
+    uses = (owns * (deficit / gains.max(axis=1))[:, None, :]).max(axis=2)
+    for _ in range(3):
+        shortfall = deficit / np.einsum("cs,csp->cp", uses, gains)
+        uses *= (owns * shortfall[:, None, :]).max(axis=2)
+    return uses
+
+
+class Planner:
+    """Plans the next few steps of one iteration.
+
+    `overhead` is the cost per column of all that a step does besides its solve, and `speed` how much
+    faster than ADI the iteration converges with the same shifts.
+    """
+
+    def __init__(
+        self, pencil: Pencil, is_real: bool, columns: int, overhead: float, speed: float = 1.0
+    ) -> None:
+        self._pencil, self._is_real, self._speed = pencil, is_real, speed
+        self._lanes = min(pencil.factorizations.lanes, 2)
+        real, nonreal = (pencil.factorizations.costs(kind) for kind in (False, True))
+        self._step = np.array([real.solve(columns), nonreal.solve(columns)]) / self._lanes
+        self._step += overhead * columns * np.array([1, 2])
+        self._factorization = np.array([real.factorization, nonreal.factorization])
+
+    def _choose(
+        self, gains: Matrix, deficit: Vector, step: Vector, setup: Vector
+    ) -> tuple[list[int], Vector]:
+        """Add and exchange shifts while the total cost falls. Shifts with no `setup` are kept ones."""
+        kept, options = list(np.flatnonzero(setup == 0)), np.flatnonzero(setup)
+
+        def cheapest(sets: Matrix) -> tuple[float, list[int], Vector]:
+            uses = _uses(gains[sets], deficit)
+            # Factorizations run in pairs, and the second of a pair is nearly free.
+            charges = -np.sort(-setup[sets], axis=1)
+            charges[:, 1::2] *= 0.25 if self._lanes > 1 else 1
+            costs = (np.maximum(uses, setup[sets] > 0) * step[sets]).sum(axis=1) + charges.sum(axis=1)
+            best = int(costs.argmin())
+            return costs[best], list(sets[best]), uses[best]
+
+        def with_one_more(chosen: list[int]) -> tuple[float, list[int], Vector]:
+            return cheapest(np.column_stack([np.tile(np.array(chosen, int), (len(options), 1)), options]))
+
+        best = trial = cheapest(np.array([kept])) if kept else (np.inf, [], np.zeros(0))
+        for count in range(1, MOST_NEW + 1):
+            trial = with_one_more(trial[1])
+            for _ in range(min(count - 1, 3)):
+                trial = with_one_more(kept + trial[1][len(kept) + 1 :])
+            if trial[0] < 0.97 * best[0]:
+                best = trial
+            elif count % self._lanes == 0:
+                break
+        return best[1], best[2]
+
+    def plan(self, model: SpectralModel, horizon: int) -> list[list[complex]]:
+        """Factor what pays, and return about `horizon` shifts, in groups to be solved side by side."""
+        pencil, is_real = self._pencil, self._is_real
+        kept = np.array([s for s in pencil.kept if s.real < 0], complex)
+        deficit = np.log(np.maximum(4 * model.weights, 1e-300))
+        # The points that matter: those above the target, the heaviest of them if there are very many.
+        open_ = np.argsort(-deficit)[: int(np.clip(np.count_nonzero(deficit > 0), 1, 180))]
+        model = SpectralModel(model.points[open_], model.weights[open_], model.centres)
+        deficit = np.maximum(deficit[open_], 0.5)
+        if len(kept) > 10:
+            kept = kept[np.argsort(-(-np.expm1(-model.gains(kept, is_real)) @ deficit))[:10]]
+        shifts = np.r_[kept, model.candidates(is_real)]
+        kind = (shifts.imag != 0).astype(int)
+        gains, step = self._speed * model.gains(shifts, is_real), self._step[kind]
+        setup = np.where(np.arange(len(shifts)) < len(kept), 0, self._factorization[kind])
+        chosen, uses = self._choose(gains, deficit, step, setup)
+
+        def value(i: int) -> complex:
+            return complex(shifts[i]) if kind[i] else float(shifts[i].real)
+
+        if pencil.factorizations.capacity < 4:
+            # With no room to keep a shift, it does all of its work before the next one comes.
+            first = min(range(len(chosen)), key=lambda j: (uses[j] < 1, setup[chosen[j]] > 0, -uses[j]))
+            return [[value(chosen[first])]] * int(np.clip(np.ceil(uses[first]), 1, 10))
+        # The model improves with every step, so a costly factorization waits until it is needed.
+        urgency = np.argsort(-(-np.expm1(-gains[chosen] * uses[:, None]) @ deficit))
+        new = [chosen[j] for j in urgency if setup[chosen[j]]]
+        if setup[new].sum() > horizon * step[new].sum() / max(len(new), 1):
+            new = new[: self._lanes]
+        new = new[: pencil.factorizations.capacity - 1]
+        pencil.prepare([value(i) for i in new])
+        at_hand = [i for i in chosen if not setup[i]] + new
+        return [
+            [value(i) for i in group]
+            for group in self._schedule(at_hand, new, shifts, gains, step, model, horizon)
+        ]
+
+    def _schedule(
+        self,
+        at_hand: list[int],
+        new: list[int],
+        shifts: Vector,
+        gains: Matrix,
+        step: Vector,
+        model: SpectralModel,
+        horizon: int,
+    ) -> list[list[int]]:
+        """Order the steps greedily. Stop early where the model expects convergence."""
+        factors, weights, groups, count = np.exp(-gains[at_hand]), model.weights, [], 0
+        unused = np.isin(at_hand, new)
+        while count < horizon and (not groups or weights.sum() > 0.5):
+            group: list[int] = []
+            allowed = np.ones(len(at_hand), bool)
+            while len(group) < self._lanes and allowed.any():
+                # Progress on the logarithms: the light points have as far to go as the heavy ones.
+                rate = np.log(np.sqrt(weights).sum() / (np.sqrt(factors) @ np.sqrt(weights))) / step[at_hand]
+                j = int(np.argmax(np.where(allowed, rate + unused * rate.max(), -np.inf)))
+                group.append(at_hand[j])
+                weights, unused[j] = np.maximum(weights * factors[j], 1e-300), False
+                # Shifts of one step must differ, and real ones would wait for a complex partner.
+                s, others = shifts[at_hand[j]], shifts[at_hand]
+                allowed &= (np.abs(others - s) > 0.3 * np.abs(others + s.conjugate())) & (
+                    np.abs(others - s) > 0.02 * abs(s)
+                )
+            groups.append(group)
+            count += len(group)
+        return groups

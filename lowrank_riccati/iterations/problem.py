@@ -1,0 +1,67 @@
+"""What an iteration is given, and what it yields."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from ..core.factors import Factored, combine, inner
+from ..core.linalg import Matrix
+from ..core.parallel import Workers
+from ..pencils.base import Pencil
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A X E* + E X A* − E X G G* X E* + constant = 0, to a residual norm of `target`.
+
+    Every equation of the library is brought to this form. For a linear one G has no columns.
+    """
+
+    pencil: Pencil
+    constant: Factored
+    G: Matrix
+    target: float
+    #: Whether an unstable eigenvalue is to be reported, by `UnstableError`, as soon as it shows.
+    watch_stability: bool = True
+
+    @property
+    def is_real(self) -> bool:
+        """Whether X is real, so that complex shifts come in conjugate pairs."""
+        return not (self.pencil.is_complex or np.iscomplexobj(self.constant.Z) or np.iscomplexobj(self.G))
+
+    @property
+    def dtype(self) -> type:
+        """The type of X."""
+        return float if self.is_real else complex
+
+    @property
+    def workers(self) -> Workers:
+        """The threads to use."""
+        return self.pencil.resources.workers
+
+    def feedback(self, X: Factored) -> Matrix:
+        """Return L = E X G, with which the closed loop is A − L G*."""
+        if not self.G.size:
+            return self.G
+        return self.pencil.apply_E(
+            combine(X.Z, X.signs[:, None] * inner(X.Z, self.G, self.workers), self.workers)
+        )
+
+
+@dataclass(frozen=True)
+class Step:
+    """The state of an iteration. `solution` and `residual` are good until the next step is taken."""
+
+    #: The iteration's own value for the norm of the residual.
+    estimate: float
+    shifts: Sequence[complex]
+    #: How many vectors of length n the solution takes.
+    columns: int
+    solution: Callable[[], Factored]
+    #: The residual matrix, where the iteration has it.
+    residual: Callable[[], Factored] | None = None
+
+
+Method: TypeAlias = Callable[[Problem], Iterator[Step]]

@@ -1,0 +1,101 @@
+"""The default ADI shifts: planned on a small projection that learns from the iteration's own solves."""
+
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..core.factors import Factored, column_norms, inner
+from ..core.linalg import Matrix, Vector, adjoint
+from ..pencils.base import Pencil
+from ..pencils.feedback import close_loop
+from .planning import Planner, SpectralModel
+from .problem import Problem
+from .spectrum import SMALL, StabilityWatch, ritz_pairs, scramble, solve_small
+from .subspace import Subspace
+
+
+def mix(block: Matrix) -> Matrix:
+    """One fixed, generic combination of the columns, which carries the spectral content of all."""
+    return block @ np.cos(2.4 * np.arange(block.shape[1]))[:, None]
+
+
+def seed_space(space: Subspace, w: Matrix, steps: int) -> None:
+    """Span w and what A makes of it, with E's diagonal standing in for E. Needs no factorization."""
+    pencil = space.pencil
+    weights, test, _ = pencil.geometry
+    scale = 1 / weights[:, None] if weights is not None and test is None else 1
+    powers = [pencil.project_right(scale * w)]
+    for _ in range(steps - 1):
+        size = np.linalg.norm(powers[-1])
+        powers.append(pencil.project_right(scale * pencil.apply_A(powers[-1] / (size or 1))))
+    space.extend(np.vstack([v.T for v in powers]).T, cutoff=1e-7)
+    if not space.dimension:
+        space.extend(pencil.project_right(scramble(np.ones_like(w))))
+
+
+def closed_loop_modes(H: Matrix, G: Matrix, Q: Matrix) -> tuple[Vector, Matrix] | None:
+    """The eigenpairs of H − Y G G*, where Y stabilizes H Y + Y H* − Y G G* Y + Q = 0, from its Hamiltonian."""
+    k = len(H)
+    quadratic = G @ adjoint(G)
+    balance = np.sqrt(np.linalg.norm(Q) / np.linalg.norm(quadratic))
+    values, vectors = np.linalg.eig(np.block([[adjoint(H), -quadratic * balance], [-Q / balance, -H]]))
+    stable = np.argsort(values.real, kind="stable")[:k]
+    try:
+        # The top halves are eigenvectors of the closed loop's adjoint.
+        return values[stable].astype(complex).conj(), adjoint(np.linalg.inv(vectors[:k, stable]))
+    except np.linalg.LinAlgError:
+        return None
+
+
+class AdaptiveShifts:
+    """Cost-aware shifts. For a Riccati equation they come from the projected residual Hamiltonian."""
+
+    def __init__(self) -> None:
+        self._space: Subspace | None = None
+        self._probes: list[Matrix] = []
+        self._queue: deque[list[complex]] = deque()
+        self._previous = np.zeros(0, complex)
+        self._watch = StabilityWatch()
+        self._plans = 0
+
+    def observe(self, blocks: list[Matrix]) -> None:
+        self._probes += map(mix, blocks)
+
+    def propose(self, problem: Problem, W: Factored, L: Matrix) -> Sequence[complex]:
+        if not self._queue:
+            pencil = problem.pencil
+            with pencil.resources.phase("shifts"):
+                planner = Planner(pencil, problem.is_real, W.rank, overhead=20.0 * pencil.n)
+                self._queue += planner.plan(self._model(problem, W, L), horizon=min(4 + 4 * self._plans, 10))
+                self._plans += 1
+        return self._queue.popleft()
+
+    def _learn(self, pencil: Pencil, dtype: type, W: Matrix) -> Subspace:
+        limit = SMALL if pencil.n <= 2 * SMALL else 56 if pencil.n < 300_000 else 36
+        space = self._space
+        if space is None or space.pencil is not pencil or space.dimension + len(self._probes) > limit:
+            space = self._space = Subspace(pencil, dtype, limit + 8)
+            seed_space(space, mix(W), 3 if self._probes else 5)
+        if self._probes:
+            space.extend(np.vstack([probe.T for probe in self._probes]).T, cutoff=1e-7)
+            self._probes.clear()
+        return space
+
+    def _model(self, problem: Problem, W: Factored, L: Matrix) -> SpectralModel:
+        space = self._learn(problem.pencil, problem.dtype, W.Z)
+        G = inner(space.V, problem.G, problem.workers)
+        projected = solve_small(space.E, np.hstack([space.A, space.test(W.Z), space.test(L)]))
+        H, w, feedback = np.hsplit(projected, [space.dimension, space.dimension + W.rank])
+        H = H - feedback @ adjoint(G)
+        values, vectors = ritz_pairs(H)
+        if problem.watch_stability:
+            self._watch.check(close_loop(problem.pencil, L, problem.G), space, values, vectors)
+        if np.linalg.norm(G) * np.linalg.norm(w) > 0.3 * np.abs(values.real).min():
+            values, vectors = closed_loop_modes(H, G, (w * W.signs) @ adjoint(w)) or (values, vectors)
+        weights = (column_norms(solve_small(vectors, w).T) * column_norms(vectors)) ** 2
+        weights = np.maximum(np.nan_to_num(weights), 1e-300)
+        weights = weights / weights.sum() * (column_norms(W.Z) ** 2).max() / problem.target
+        model = SpectralModel.from_ritz(values, weights, self._previous, problem.is_real)
+        self._previous = values
+        return model

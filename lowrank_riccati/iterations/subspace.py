@@ -1,0 +1,104 @@
+"""A growing orthonormal basis with the pencil projected onto it."""
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from ..core.factors import Columns, column_norms, combine, inner
+from ..core.linalg import Matrix, adjoint
+from ..pencils.base import Pencil
+from ..pencils.matrices import multiply
+
+
+class Subspace:
+    """The basis V, and A = (T V)* A V and E = (T V)* E V for the test operator T of the pencil's geometry."""
+
+    def __init__(self, pencil: Pencil, dtype: type, capacity: int = 64) -> None:
+        self.pencil, self.dtype, self._workers = pencil, dtype, pencil.resources.workers
+        self._columns = Columns(pencil.n, dtype, min(capacity, pencil.order))
+        self.A = self.E = np.zeros((0, 0), dtype)
+        weights, self._test, dynamic = pencil.geometry
+        if dynamic is not None:
+            weights = dynamic if weights is None else weights * dynamic
+        self._weights = None if weights is None else weights[:, None]
+
+    @property
+    def V(self) -> Matrix:
+        """The basis."""
+        return self._columns.matrix
+
+    @property
+    def dimension(self) -> int:
+        """The number of basis vectors."""
+        return self._columns.count
+
+    def _weigh(self, X: Matrix) -> Matrix:
+        return X if self._weights is None else self._weights * X
+
+    def _purge(self, X: Matrix, cutoff: float) -> Matrix:
+        """One pass of block Gram–Schmidt, keeping the directions of which more than `cutoff` is left."""
+        workers = self._workers
+        if self.dimension:
+            X = X - combine(self.V, inner(self.V, self._weigh(X), workers), workers)
+        _, rotation = np.linalg.eigh(inner(X, self._weigh(X), workers))
+        X = combine(X, rotation[:, ::-1], workers)
+        # The Gram matrix cannot resolve small lengths, but the rotated columns show them.
+        lengths = self._lengths(X)
+        keep = lengths > cutoff
+        return (X if keep.all() else X[:, keep]) / lengths[keep]
+
+    def _lengths(self, X: Matrix) -> Matrix:
+        return (
+            column_norms(X)
+            if self._weights is None
+            else np.sqrt(np.einsum("ij,ij->j", X.conj(), self._weigh(X)).real)
+        )
+
+    def test(self, W: Matrix) -> Matrix:
+        """Return (T V)* W."""
+        T = self._test
+        if T is not None:
+            W = multiply(T.H if isinstance(T, LinearOperator) else T.conj(copy=False).T, W, self._workers)
+        return inner(self.V, W, self._workers)
+
+    def extend(self, block: Matrix, cutoff: float = 1e-13) -> Matrix:
+        """Add what is new in `block`, and return the new basis vectors."""
+        if self.dtype is float and block.dtype.kind == "c":
+            block = np.vstack([block.real.T, block.imag.T]).T
+        lengths = self._lengths(block)
+        new = np.divide(block, np.where(lengths > 0, lengths, 1), dtype=self.dtype, order="F")
+        new = self._purge(new, cutoff)
+        # Rescaling has magnified the rounding errors: off the manifold, and along the old basis.
+        new = self._purge(self.pencil.project_right(new), 0.01)[:, : self.pencil.order - self.dimension]
+        if not new.shape[1]:
+            return new
+        pencil, old = self.pencil, self.dimension
+        self._columns.append(new)
+        products = np.vstack([pencil.apply_A(new).T, pencil.apply_E(new).T]).T
+        columns = np.hsplit(self.test(products), 2)
+        if pencil.hermitian and self._test is None:
+            rows = [adjoint(column[:old]) for column in columns]
+        else:
+            rows = pencil.sandwich(multiply(self._test, new, self._workers), self.V[:, :old])
+        self.A, self.E = (
+            np.hstack([np.vstack([M, row]), column])
+            for M, row, column in zip((self.A, self.E), rows, columns, strict=True)
+        )
+        return new
+
+    def fill(self) -> None:
+        """Extend to the whole space. For small problems only."""
+        pencil = self.pencil
+        if pencil.order == pencil.n:
+            self.extend(np.eye(pencil.n))
+        while self.dimension < pencil.order:
+            shape = pencil.n, pencil.order - self.dimension
+            if not self.extend(
+                pencil.project_right(np.random.default_rng(self.dimension).normal(size=shape))
+            ).size:
+                break
+
+    def lift(self, coordinates: Matrix) -> Matrix:
+        """Return V @ coordinates."""
+        if self.dtype is float and coordinates.dtype.kind == "c":
+            return self.lift(coordinates.real) + 1j * self.lift(coordinates.imag)
+        return combine(self.V, coordinates, self._workers)
