@@ -1,4 +1,7 @@
-"""Large sparse Lyapunov, Stein and Riccati equations."""
+"""Large sparse Lyapunov, Stein and Riccati equations, and the model reduction and control built on them."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from ._version import __version__
 from .core.errors import (
@@ -10,13 +13,71 @@ from .core.errors import (
     NoSolutionError,
     UnstableError,
 )
+from .backends.protocol import Backend, Factorization
 from .core.results import LowRankSolution, Progress, Stats, SylvesterSolution
+from . import dense
+from .solvers.linear import lyapunov, stein
+from .solvers.riccati import care, dare
+from .solvers.sylvester import sylvester
+from .systems.balancing import Reduction, balanced_truncation, lqg_balanced_truncation
+from .systems.control import kalman, lqr
+from .systems.gramians import cross_gramian, gramians, h2_norm, hankel_singular_values
 from .systems.system import System
 
-import importlib
-def __getattr__(name):
-    if name in ("dense", "gallery", "compat", "interop", "plot"):
-        return importlib.import_module(f"lowrank_riccati.{name}")
-    if name in ("load_matrix", "load_system", "load_solution", "fetch"):
-        return getattr(importlib.import_module("lowrank_riccati.io"), name)
-    raise AttributeError(name)
+if _TYPE_CHECKING:
+    from . import compat, gallery, interop, plot
+    from .io import fetch, load_matrix, load_solution, load_system
+
+__all__ = [
+    "AccuracyWarning",
+    "Backend",
+    "ConvergenceError",
+    "Error",
+    "Factorization",
+    "InputError",
+    "Interrupted",
+    "LowRankSolution",
+    "NoSolutionError",
+    "Progress",
+    "Reduction",
+    "Stats",
+    "SylvesterSolution",
+    "System",
+    "UnstableError",
+    "__version__",
+    "balanced_truncation",
+    "care",
+    "compat",
+    "cross_gramian",
+    "dare",
+    "dense",
+    "fetch",
+    "gallery",
+    "gramians",
+    "h2_norm",
+    "hankel_singular_values",
+    "interop",
+    "kalman",
+    "load_matrix",
+    "load_solution",
+    "load_system",
+    "lqg_balanced_truncation",
+    "lqr",
+    "lyapunov",
+    "plot",
+    "stein",
+    "sylvester",
+]
+
+
+def __getattr__(name: str) -> object:
+    """Import on first use what a solve does not need."""
+    if name in ("compat", "gallery", "interop", "plot"):
+        return _import_module(f"{__name__}.{name}")
+    if name in ("fetch", "load_matrix", "load_solution", "load_system"):
+        return getattr(_import_module(f"{__name__}.io"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

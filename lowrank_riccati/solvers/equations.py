@@ -1,0 +1,195 @@
+"""The user's equations: each knows its true residual, and the standard form that the iterations solve.
+
+All are written for a pencil (F, E) as F X E* + E X F* + rest(X) = 0. The forms with C use the adjoint
+pencil, and the discrete ones its Cayley transform, which changes neither X nor the residual.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from .. import dense
+from ..core.errors import InputError
+from ..core.factors import Factored, principal_components
+from ..core.linalg import EPS, Matrix, adjoint, hermitian_part
+from ..iterations.problem import Problem
+from ..pencils.base import Pencil
+from ..pencils.feedback import close_loop
+
+
+class Lyapunov:
+    """F X E* + E X F* + W weight W* = 0. With a Cayley pencil it is the Stein equation."""
+
+    def __init__(self, pencil: Pencil, W: Matrix, weight: Matrix, discrete: bool = False) -> None:
+        self.pencil, self.discrete = pencil, discrete
+        self.constant = self._compact(Factored.weighted(pencil.project_left(W), weight))
+        #: Whether X is known to be positive semidefinite.
+        self.definite = self.constant.definite
+        self.is_real = not (pencil.is_complex or np.iscomplexobj(self.constant.Z))
+
+    def _compact(self, terms: Factored) -> Factored:
+        """Merge repeated columns, and drop zero ones and those that cancel."""
+        size = Factored.positive(terms.Z).norm()
+        if not np.isfinite(size) or (terms.Z.any() and not 1e-200 < size < 1e200):
+            raise InputError(
+                "The constant term is too large or small to square in floating point. Scale B or C."
+            )
+        floor = (EPS if terms.definite else 8 * EPS) * size
+        compact = (
+            principal_components(terms, self.pencil.resources.workers, floor=floor) if size else terms[:0]
+        )
+        return terms if compact.rank == terms.rank and terms.definite else compact
+
+    @cached_property
+    def standard(self) -> Problem:
+        """The equation as the iterations want it, with the target still to be set."""
+        return Problem(self.pencil, self.constant, np.zeros((self.pencil.n, 0)), 0.0)
+
+    def scale(self, X: Factored) -> float:
+        """The norm to which residuals are relative."""
+        return self.constant.norm()
+
+    def rest(self, X: Factored) -> Factored:
+        """All terms of the residual but F X E* + E X F*."""
+        return self.constant
+
+    def gain(self, X: Factored) -> Matrix | None:
+        """The feedback K, if the equation has one."""
+        return None
+
+    def solve_densely(self, F: Matrix, E: Matrix | None) -> Factored:
+        """Solve by the dense back end, given the adjoints F* and E* of the untransformed matrices."""
+        factor = dense.stein_factor if self.discrete else dense.lyapunov_factor
+        W, signs = self.constant.Z, self.constant.signs
+        parts = [
+            sign * Factored.positive(factor(F, adjoint(W[:, signs == sign]), E=E))
+            for sign in set(signs.tolist())
+        ]
+        return sum(parts, self.constant[:0])
+
+
+class Care(Lyapunov):
+    """The CARE on the adjoint pencil, with W = C*."""
+
+    def __init__(
+        self,
+        pencil: Pencil,
+        B: Matrix,
+        C: Matrix,
+        weight: Matrix,
+        R: Matrix,
+        S: Matrix,
+        discrete: bool = False,
+    ) -> None:
+        super().__init__(pencil, adjoint(C), weight, discrete)
+        self.B, self.R, self.S = pencil.H.project_left(B), R, pencil.project_left(S)
+        self.is_real = self.is_real and not any(map(np.iscomplexobj, (B, R, S)))
+        #: Whether, for a stable plant, a semidefinite solution is the stabilizing one.
+        self.is_plain = self.definite and not S.any()
+        cross = Factored.positive(S @ inverse_root(R))
+        self.definite = self.is_plain or self._compact(self.constant + -1.0 * cross).definite
+
+    def _continuous(self) -> tuple[Matrix, Matrix, Matrix]:
+        """B, R and S of the equivalent continuous-time equation."""
+        return self.B, self.R, self.S
+
+    @cached_property
+    def _inputs(self) -> tuple[Matrix, Matrix, Matrix]:
+        """T with T T* = R⁻¹, and B T and S T: in the inputs u = T v the weight R is the identity."""
+        B, R, S = self._continuous()
+        T = inverse_root(R)
+        return T, np.asfortranarray(B @ T), S @ T
+
+    @cached_property
+    def standard(self) -> Problem:
+        _, G, cross = self._inputs
+        constant = (
+            self._compact(self.constant + -1.0 * Factored.positive(cross)) if cross.any() else self.constant
+        )
+        return Problem(close_loop(self.pencil, cross, G), constant, G, 0.0)
+
+    def feedback_of(self, K: Matrix) -> Matrix:
+        """Return the L for which the standard form's closed loop is that of the gain K."""
+        T, _, cross = self._inputs
+        return self.pencil.project_left(adjoint(np.linalg.solve(T, K))) - cross
+
+    def _coupling(self, XB: Matrix) -> tuple[Matrix, Matrix]:
+        """Return N and M, where the quadratic term is −N M⁻¹ N* and the gain is M⁻¹ N*."""
+        return self.pencil.apply_E(XB) + self.S, self.R
+
+    def rest_from(self, XB: Matrix) -> Factored:
+        """`rest`, for which X B is enough."""
+        N, M = self._coupling(XB)
+        return self.constant + -1.0 * Factored.weighted(N, hermitian_part(np.linalg.inv(M)))
+
+    def gain_from(self, XB: Matrix) -> Matrix:
+        """`gain`, for which X B is enough."""
+        N, M = self._coupling(XB)
+        return np.linalg.solve(M, adjoint(N))
+
+    def rest(self, X: Factored) -> Factored:
+        return self.rest_from(X @ self.B)
+
+    def gain(self, X: Factored) -> Matrix:
+        return self.gain_from(X @ self.B)
+
+    def scale(self, X: Factored) -> float:
+        # Without a constant term, as in minimum-energy control, the quadratic term sets the scale.
+        return self.constant.norm() or self.rest(X).norm() or self.rest(X[:0]).norm()
+
+    def solve_densely(self, F: Matrix, E: Matrix | None) -> Factored:
+        solver = dense.dare if self.discrete else dense.care
+        S = self.S if self.S.any() else None
+        return Factored.graded(
+            solver(F, hermitian_part(self.constant.to_dense()), B=self.B, R=self.R, S=S, E=E).X
+        )
+
+
+class Dare(Care):
+    """The DARE on the adjoint Cayley pencil (Ã*, Ẽ*) of (sign·A, E).
+
+    The state ξ = x + Φ u, with Φ = (A + E)⁻¹ B, turns it into a CARE with the same X and a cross term.
+    """
+
+    def __init__(
+        self, pencil: Pencil, B: Matrix, C: Matrix, weight: Matrix, R: Matrix, S: Matrix, sign: int
+    ) -> None:
+        super().__init__(pencil, B, C, weight, R, S, discrete=True)
+        self._sign = sign
+
+    @cached_property
+    def _offset(self) -> Matrix:
+        return self.pencil.H.solve_E(self._sign * np.sqrt(0.5) * self.B)
+
+    def _continuous(self) -> tuple[Matrix, Matrix, Matrix]:
+        phi = self._offset
+        Q_phi, cross = self.constant @ phi, adjoint(phi) @ self.S
+        B = self._sign * np.sqrt(0.5) * self.B - self.pencil.H.apply_A(phi)
+        R = hermitian_part(self.R + adjoint(phi) @ Q_phi - 2 * cross)
+        if len(R) and np.linalg.eigvalsh(R)[0] <= 0:
+            raise InputError(
+                "With this S or indefinite weight, the cost is not positive for inputs of the highest frequency, "
+                'which the sparse methods need. For a small model use method="dense".'
+            )
+        return B, R, self.S - Q_phi
+
+    def feedback_of(self, K: Matrix) -> Matrix:
+        return super().feedback_of(np.linalg.solve(np.eye(len(K)) - K @ self._offset, K))
+
+    def _coupling(self, XB: Matrix) -> tuple[Matrix, Matrix]:
+        AXB = self._sign * np.sqrt(0.5) * (self.pencil.apply_A(XB) + self.pencil.apply_E(XB))
+        return AXB + self.S, hermitian_part(self.R + adjoint(self.B) @ XB)
+
+
+def inverse_root(R: Matrix) -> Matrix:
+    """Return T with T T* = R⁻¹, or refuse an R that is not positive definite."""
+    try:
+        root = np.linalg.cholesky(R)
+        if (np.abs(root.diagonal()) ** 2 > 4 * len(R) * EPS * R.diagonal().real).all():
+            return adjoint(np.linalg.inv(root))
+    except np.linalg.LinAlgError:
+        pass
+    raise InputError(
+        f"R must be positive definite, but its smallest eigenvalue is {np.linalg.eigvalsh(R)[0]:.3g}. "
+        "lowrank_riccati.dense takes a singular or indefinite R."
+    )

@@ -1,0 +1,109 @@
+"""Lyapunov and Stein equations."""
+
+from typing import Any, Unpack
+
+from ..core import checks
+from ..core.errors import InputError
+from ..core.linalg import Matrix, adjoint
+from ..core.results import LowRankSolution
+from ..iterations.spectrum import require_stable
+from ..pencils.base import Pencil
+from ..pencils.build import Model
+from .driver import Driver
+from .equations import Lyapunov
+from .methods import goes_dense
+from .options import LINEAR_METHODS, Keywords, Options
+from .session import collective, session
+from .starts import initial_guess, solve_densely
+
+
+def solve_linear(
+    model: Model,
+    pencil: Pencil,
+    W: Matrix,
+    options: Options,
+    *,
+    transposed: bool,
+    discrete: bool,
+    weight: Any = None,
+    X0: Any = None,
+) -> LowRankSolution:
+    """Solve for W = B, or if `transposed` for W = C*, on the model's `pencil`."""
+    pencil = pencil.H if transposed else pencil
+    equation = Lyapunov(pencil, W, checks.weight_matrix("weight", weight, W.shape[1]), discrete)
+    X, dense = initial_guess(equation, X0), goes_dense(pencil, equation.constant.rank, options)
+    driver = Driver(pencil, options, dense)
+    if not equation.constant.rank:
+        return driver.finish(equation, driver.verify(equation, X[:0]))
+    if dense and pencil.order == pencil.n:
+        return driver.finish(equation, solve_densely(model, equation, driver, transposed))
+    if dense:
+        require_stable(pencil)
+    return driver.finish(equation, driver.solve(equation, X))
+
+
+def _solve(
+    A: Any, B: Any, C: Any, E: Any, weight: Any, X0: Any, keywords: Keywords, discrete: bool
+) -> LowRankSolution:
+    options = Options.parse(keywords, LINEAR_METHODS, discrete)
+    if (B is None) == (C is None):
+        raise InputError("Give either B, for the controllability equation, or C, for the observability one.")
+    A = checks.square_operator("A", A)
+    n = A.shape[0]
+    E = None if E is None else checks.square_operator("E", E, n)
+    W = checks.dense_matrix("B", B, rows=n) if C is None else adjoint(checks.dense_matrix("C", C, columns=n))
+    with session(A, E, options, W.shape[1]) as model:
+        pencil = model.pencil(sign=int(discrete))
+        return solve_linear(
+            model, pencil, W, options, transposed=B is None, discrete=discrete, weight=weight, X0=X0
+        )
+
+
+@collective
+def lyapunov(
+    A: Any,
+    B: Any = None,
+    *,
+    C: Any = None,
+    E: Any = None,
+    weight: Any = None,
+    X0: LowRankSolution | None = None,
+    **options: Unpack[Keywords],
+) -> LowRankSolution:
+    """Solve A X E* + E X A* + B B* = 0, or given C, A* X E + E* X A + C* C = 0.
+
+    (A, E) must be stable. A Hermitian `weight` W turns B B* into B W B* and C* C into C* W C.
+    `X0` is an earlier solution to go on from. The options are `method` ("auto", "adi",
+    "rational_krylov", "extended_krylov", "dense"), `tol`, `maxiter`, `backend`, `memory`, `workers`,
+    `progress`, `callback`, `strict`, `galerkin`, and `shifts`: a strategy's name, or numbers s with
+    Re s < 0 for solves with A + s E.
+
+    >>> import lowrank_riccati as lr
+    >>> model = lr.gallery.heat(40)
+    >>> X = lr.lyapunov(model.A, B=model.B)
+    >>> X.converged, X.shape
+    (True, (1600, 1600))
+    """
+    return _solve(A, B, C, E, weight, X0, options, discrete=False)
+
+
+@collective
+def stein(
+    A: Any,
+    B: Any = None,
+    *,
+    C: Any = None,
+    E: Any = None,
+    weight: Any = None,
+    X0: LowRankSolution | None = None,
+    **options: Unpack[Keywords],
+) -> LowRankSolution:
+    """Solve A X A* − E X E* + B B* = 0, or given C, A* X A − E* X E + C* C = 0.
+
+    The eigenvalues of (A, E) must lie inside the unit circle, and so must any `shifts`; the shift 0
+    is a step of the low-rank Smith iteration. The rest is as for `lyapunov`.
+
+    >>> stein([[0.5]], B=[3]).to_dense().round(12)
+    array([[12.]])
+    """
+    return _solve(A, B, C, E, weight, X0, options, discrete=True)

@@ -1,0 +1,71 @@
+"""When to stop an iteration: the one place that decides, for every method."""
+
+from enum import Enum
+
+import numpy as np
+
+from ..iterations.problem import Problem, Step
+from ..iterations.spectrum import require_stable
+
+
+class Stop(Enum):
+    """Why an iteration ended, in the words of the error message."""
+
+    REACHED = "the iteration reached its target, but the recomputed residual does not bear that out"
+    EXHAUSTED = "the method can make no more progress"
+    MAXITER = "maxiter was reached"
+    DIVERGED = "the iteration diverged"
+    STAGNATED = "the iteration stagnated"
+    NO_LOW_RANK = (
+        "X has no low-rank approximation of this accuracy within the memory budget, as is typical of "
+        "weak damping or many inputs"
+    )
+    INTERRUPTED = "the solve was interrupted"
+    INNER_SOLVE = "an inner solve failed"
+
+
+#: A projection's dense work grows with the cube of its dimension, which ends it before memory does.
+LARGEST_PROJECTION = 1600
+
+
+class Monitor:
+    """Judges the steps of one method on one problem."""
+
+    def __init__(self, problem: Problem, method: str, may_switch: bool, keeps_columns: bool = True) -> None:
+        self._problem, self._may_switch = problem, may_switch
+        self._is_projection = method.endswith("krylov")
+        self._estimates, self._columns = [problem.constant.norm()], [0]
+        self._next_search = 4 if keeps_columns and not self._is_projection else np.inf
+        resources = problem.pencil.resources
+        column = problem.pencil.n * np.dtype(problem.dtype).itemsize
+        self._affordable = resources.available / (3 * column)
+        self._budgeted = max(resources.memory / column, 100 + 40 * problem.constant.rank)
+        if self._is_projection and problem.pencil.order > 1.5 * LARGEST_PROJECTION:
+            self._affordable = min(self._affordable, 3 * LARGEST_PROJECTION)
+            self._budgeted = min(self._budgeted, LARGEST_PROJECTION)
+
+    def _on_course(self) -> bool:
+        """Whether the rate over the later half of the run would finish within twice as many steps again."""
+        best, halfway = min(self._estimates), min(self._estimates[: len(self._estimates) // 2 + 1])
+        return bool(best * (best / halfway) ** 4 <= self._problem.target)
+
+    def judge(self, step: Step) -> Stop | None:
+        """Return the reason to stop after `step`, if there is one."""
+        problem, estimates = self._problem, self._estimates
+        if not step.estimate < 1e30 * estimates[0]:
+            return Stop.DIVERGED
+        estimates.append(step.estimate)
+        if step.estimate <= problem.target:
+            return Stop.REACHED
+        count = len(estimates) - 1
+        if problem.watch_stability and count >= self._next_search and step.estimate > 0.9 * estimates[-4]:
+            # What ADI does not damp comes to dominate its columns.
+            require_stable(problem.pencil, step.solution().Z[:, -8:])
+            self._next_search = 1.5 * count
+        if step.columns > self._affordable or (step.columns > self._budgeted and not self._on_course()):
+            return Stop.NO_LOW_RANK
+        if self._may_switch:
+            slow = count >= 16 and min(estimates) > 0.2 * min(estimates[:-12])
+            if slow or step.columns > problem.pencil.order or step.estimate > 1e8 * estimates[0]:
+                return Stop.STAGNATED
+        return None

@@ -1,0 +1,159 @@
+"""Sylvester equations, as the off-diagonal block of a Lyapunov equation.
+
+With diag(A, B*) for A and [F; G] for B, the (1, 2) block of the Gramian solves A X + X B + F G* = 0.
+So every method, shift and back end serves here as it is.
+"""
+
+from typing import Any, Unpack
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import qr, solve_sylvester
+
+from ..core import checks
+from ..core.errors import InputError, NoSolutionError, UnstableError, show_eigenvalue
+from ..core.factors import Factored, column_norms
+from ..core.linalg import EPS, Matrix, Operator, Sparse, adjoint
+from ..core.results import SylvesterSolution
+from ..iterations.problem import Step
+from ..iterations.spectrum import unstable_error, unstable_modes
+from ..pencils.base import Pencil
+from .driver import Driver
+from .equations import Lyapunov
+from .methods import goes_dense
+from .monitor import Stop
+from .options import LINEAR_METHODS, Keywords, Options
+from .residual import rounding_levels
+from .session import collective, session
+
+
+def _norm(left: Matrix, right: Matrix) -> float:
+    """‖left right*‖₂."""
+    product = (
+        np.linalg.qr(left, mode="r") @ adjoint(np.linalg.qr(right, mode="r"))
+        if left.size and right.size
+        else None
+    )
+    return 0.0 if product is None else float(np.linalg.norm(product, 2))
+
+
+def _singular_factors(left: Matrix, right: Matrix) -> Matrix:
+    """Rewrite left right* by its singular triples, and stack the two factors."""
+    (Q1, R1), (Q2, R2) = (qr(M, mode="economic", check_finite=False) for M in (left, right))
+    U, values, Vh = np.linalg.svd(R1 @ adjoint(R2), full_matrices=False)
+    return np.vstack([Q1 @ (U * np.sqrt(values)), Q2 @ (adjoint(Vh) * np.sqrt(values))])
+
+
+def _finish(
+    pencil: Pencil, Z: Matrix, W: Matrix, n: int, driver: Driver, stop: Stop | None
+) -> SylvesterSolution:
+    """Compress and verify X = Z[:n] Z[n:]*, for the constant term W[:n] W[n:]*."""
+    scale, residual = _norm(W[:n], W[n:]), 0.0
+    Z = _singular_factors(Z[:n], Z[n:]) if Z.size and scale else W[:, :0]
+    if scale:
+        with pencil.resources.phase("verification"):
+            AZ, EZ = pencil.apply_A(Z), pencil.apply_E(Z)
+            shares = column_norms(AZ[:n]) * column_norms(EZ[n:]) + column_norms(EZ[:n]) * column_norms(AZ[n:])
+            rank = np.count_nonzero(np.cumsum(shares[::-1]) > 0.2 * driver.options.tol * scale)
+            Z, AZ, EZ = Z[:, :rank], AZ[:, :rank], EZ[:, :rank]
+            residual = _norm(np.hstack([AZ[:n], EZ[:n], W[:n]]), np.hstack([EZ[n:], AZ[n:], W[n:]])) / scale
+        if stop in (None, Stop.REACHED):
+            stop = (
+                None
+                if residual <= 300 * (rounding_levels(pencil, Factored.positive(Z))[1] / scale + EPS)
+                else Stop.REACHED
+            )
+    solution = SylvesterSolution(left=Z[:n].copy(), right=Z[n:].copy(), **driver.report(residual))
+    return driver.conclude(solution, stop)
+
+
+def block_diagonal(first: Operator, second: Operator) -> Sparse:
+    """diag(first, second*)."""
+    if not all(sp.issparse(M) or isinstance(M, np.ndarray) for M in (first, second)):
+        raise InputError("Sylvester equations need A and B as matrices, not as LinearOperators.")
+    return sp.block_diag([sp.csr_array(first), sp.csr_array(second).conj().T], format="csr")
+
+
+def balanced_stack(F: Matrix, G: Matrix, options: Options) -> Matrix:
+    """[F; G], scaled so that the Lyapunov equation's constant term is no larger than it must be."""
+    if not isinstance(options.backend, str):
+        raise InputError(
+            "Sylvester equations have two matrices to factor, and so take a backend by name only."
+        )
+    return _singular_factors(F, G) if F.size and G.size else np.vstack([F, G])
+
+
+def solve_embedded(pencil: Pencil, W: Matrix, n: int, options: Options) -> SylvesterSolution:
+    """Solve on a stable block-diagonal pencil whose first block has order n."""
+    equation = Lyapunov(pencil, W, np.eye(W.shape[1]))
+    W, dense = pencil.project_left(W), goes_dense(pencil, 0, options)
+    driver, scale = Driver(pencil, options, dense), _norm(W[:n], W[n:])
+    if not scale:
+        return _finish(pencil, W[:, :0], W, n, driver, None)
+    if dense and len((modes := unstable_modes(pencil)).values):
+        raise unstable_error(pencil, modes.values[0])
+    outcome = driver.solve(
+        equation, equation.constant[:0], tol=0.8 * options.tol * scale / equation.constant.norm()
+    )
+    return _finish(pencil, outcome.X.Z, W, n, driver, outcome.stop)
+
+
+def _solve_densely(pencil: Pencil, A: Matrix, B: Matrix, W: Matrix, options: Options) -> SylvesterSolution:
+    n, values = len(A), np.linalg.eigvals(A)
+    gaps = np.abs(values[:, None] + np.linalg.eigvals(B)).min(axis=1)
+    if gaps.min() <= 100 * EPS * (np.linalg.norm(A, 1) + np.linalg.norm(B, 1)):
+        value = complex(values[gaps.argmin()])
+        raise NoSolutionError(
+            f"A and −B share the eigenvalue {show_eigenvalue(value)}, so the equation is singular.", value
+        )
+    dtype = np.result_type(A, B, W)
+    X = solve_sylvester(A.astype(dtype), B.astype(dtype), -W[:n] @ adjoint(W[n:]))
+    driver = Driver(pencil, options, dense=True)
+    driver.record("dense", Step(0.0, [], min(X.shape), lambda: Factored.positive(X)), 1.0)
+    return _finish(pencil, np.vstack([X, np.eye(len(B))]), W, n, driver, None)
+
+
+def _rightmost(M: Sparse, options: Options) -> float:
+    """The largest real part of M's eigenvalues if that is not negative, and else an estimate of it."""
+    with session(M, None, options, 1) as model:
+        return unstable_modes(model.pencil()).abscissa
+
+
+@collective
+def sylvester(A: Any, B: Any, F: Any, G: Any, **options: Unpack[Keywords]) -> SylvesterSolution:
+    """Solve A X + X B + F G* = 0 for X = left right*.
+
+    For large matrices a vertical line must separate the eigenvalues of A from those of −B, as when both
+    are stable. The options are those of `lyapunov`.
+
+    >>> sylvester([[-1.0]], [[-3.0]], [2], [4]).to_dense().round(12)
+    array([[2.]])
+    """
+    checked = Options.parse(options, LINEAR_METHODS)
+    A, B = checks.square_operator("A", A), checks.square_operator("B", B)
+    n, k = A.shape[0], B.shape[0]
+    F = checks.dense_matrix("F", F, rows=n)
+    W = balanced_stack(F, checks.dense_matrix("G", G, k, F.shape[1]), checked)
+    both = block_diagonal(A, B)
+    if n and k and both[:n].trace().real / n + both[n:, n:].trace().real / k > 0:
+        both, W = -both, np.vstack([-W[:n], W[n:]])
+    try:
+        with session(both, None, checked, W.shape[1]) as model:
+            pencil = model.pencil()
+            if n and k and goes_dense(pencil, 0, checked):
+                return _solve_densely(
+                    pencil, both[:n, :n].toarray(), adjoint(both[n:, n:].toarray()), W, checked
+                )
+            return solve_embedded(pencil, W, n, checked)
+    except UnstableError as error:
+        first, second = _rightmost(both[:n, :n], checked), _rightmost(both[n:, n:], checked)
+        if first + second >= 0:
+            raise UnstableError(
+                f"A or B has an eigenvalue near ±({show_eigenvalue(error.eigenvalue or 0)}), and no vertical line "
+                'separates the spectra of A and −B, as the sparse methods need. For small matrices use method="dense".',
+                error.eigenvalue,
+            ) from None
+    # A − σI and B + σI have the same X, and for this σ both are stable.
+    offset = (first - second) / 2 * sp.diags_array(np.r_[np.ones(n), -np.ones(k)])
+    with session(sp.csr_array(both - offset), None, checked, W.shape[1]) as model:
+        return solve_embedded(model.pencil(), W, n, checked)

@@ -1,0 +1,57 @@
+"""Evaluate transfer functions."""
+
+from typing import Any
+
+import numpy as np
+
+from ..backends.protocol import SingularShift
+from ..core import checks
+from ..core.errors import InputError, show_eigenvalue
+from ..core.linalg import Matrix, Operator, adjoint
+from ..solvers.options import LINEAR_METHODS, Options
+from ..solvers.session import collective, session
+
+#: Dense systems up to this order are solved densely at each point.
+DENSE = 500
+
+
+def _pole(point: complex) -> InputError:
+    return InputError(f"s = {show_eigenvalue(point)} is a pole: s E − A is singular there.")
+
+
+def _densely(A: Matrix, B: Matrix, C: Matrix, E: Matrix, point: complex) -> Matrix:
+    try:
+        return C @ np.linalg.solve(point * E - A, B)
+    except np.linalg.LinAlgError:
+        raise _pole(point) from None
+
+
+@collective
+def transfer_function(
+    A: Operator, B: Matrix, C: Matrix, E: Operator | None, s: Any, **keywords: Any
+) -> Matrix:
+    """Return C (s E − A)⁻¹ B at each s, with one ordering for all points."""
+    options = Options.parse(keywords, LINEAR_METHODS)
+    points = [complex(point) for point in checks.dense_matrix("s", np.ravel(s)).ravel()]
+    shape, n = (*np.shape(s), len(C), B.shape[1]), len(B)
+    if not n or (isinstance(A, np.ndarray) and n <= DENSE and options.backend == "auto"):
+        A, E = A @ np.eye(n), np.eye(n) if E is None else E @ np.eye(n)
+        return np.array([_densely(A, B, C, E, point) for point in points], complex).reshape(shape)
+    values: list[Matrix] = []
+    with session(A, E, options, min(B.shape[1], len(C))) as model:
+        pencil = model.plain()
+        # The narrower of B and C* takes the solves.
+        dual = len(C) < B.shape[1] and pencil.has_adjoint
+        lanes = pencil.factorizations.lanes
+        model.resources.memory = 0  # No point comes twice.
+        for first in range(0, len(points), lanes):
+            shifts = [-point if point.imag else -point.real for point in points[first : first + lanes]]
+            try:
+                if dual:
+                    solves = pencil.H.solve([shift.conjugate() for shift in shifts], adjoint(C), 1e-12)
+                    values += [-adjoint(V) @ B for V in solves]
+                else:
+                    values += [-C @ V for V in pencil.solve(shifts, B, 1e-12)]
+            except SingularShift as error:
+                raise _pole(-error.shift) from None
+    return np.array(values, complex).reshape(shape)
