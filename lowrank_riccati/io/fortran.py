@@ -34,6 +34,12 @@ class Field:
         exponent = (int(written) if written else -self.scale) - (0 if "." in mantissa else self.decimals)
         return float(f"{mantissa}e{exponent}")
 
+    def rescales(self, cell: str) -> bool:
+        """Tell whether the value of `cell` is not the one that it shows."""
+        if "." in cell and not self.scale:
+            return False
+        return self.value(cell) != Field(self.start, self.stop, 0, 0).value(cell)
+
 
 def parse_format(specification: str) -> Sequence[Field]:
     """Return the fields of one line. Raise `ValueError` for a format that is not about numbers."""
@@ -55,10 +61,12 @@ def parse_format(specification: str) -> Sequence[Field]:
         elif match["gap"] is not None:
             column += int(match["gap"] or 1)
         elif match["letter"]:
-            width, is_real = int(match["width"]), match["letter"] != "I"
-            decimals = int(match["decimals"] or 0)
+            letter, width = match["letter"], int(match["width"])
+            decimals = 0 if letter == "I" else int(match["decimals"] or 0)
+            # G is written unscaled when it has no exponent, though Fortran would read it back scaled.
+            factor = 0 if letter in ("I", "G") else scale
             for _ in range(int(match["repeat"] or 1)):
-                fields.append(Field(column, column + width, decimals * is_real, scale * is_real))
+                fields.append(Field(column, column + width, decimals, factor))
                 column += width
     if not fields:
         raise ValueError(specification)

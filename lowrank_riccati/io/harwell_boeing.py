@@ -60,7 +60,7 @@ class _Cards:
         except ValueError:
             raise self.source.damaged(f"{specification[:40]} is no Fortran format for its {what}") from None
         numbers: list[float] = []
-        has_implied_point = False
+        is_rescaled = False
         while len(numbers) < count:
             number, line = self.take(what)
             cells = self._cells(number, line, fields[: count - len(numbers)])
@@ -70,11 +70,11 @@ class _Cards:
                 except ValueError:
                     fault = f"{cell[:40]!r}" if cell else "a gap"
                     raise self.source.damaged(f"line {number} has {fault} among the {what}") from None
-                has_implied_point |= bool(field.decimals and "." not in cell and numbers[-1])
-        if has_implied_point:
+                is_rescaled = is_rescaled or (dtype is float and field.rescales(cell))
+        if is_rescaled:
             warn(
-                f"{self.source.label} has values without a decimal point. As in Fortran, the format "
-                f"{specification} supplies it. If they are whole numbers, write them with a point.",
+                f"{self.source.label} has values without a decimal point or an exponent, which its format "
+                f"{specification} scales, as in Fortran. If they mean what they show, write them with both.",
                 UserWarning,
             )
         return np.array(numbers, dtype)

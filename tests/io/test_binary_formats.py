@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tracemalloc
 import zipfile
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -73,6 +74,13 @@ def test_a_reader_of_hdf5_that_dies_is_reported(tmp_path, save_v73, model, monke
     monkeypatch.setattr(mat73._Worker, "read", die_and_read)
     with pytest.raises(InputError, match=r"X\.mat is truncated or corrupt: HDF5 crashed"):
         load_system(path)
+
+
+def test_a_reader_of_hdf5_that_hangs_ends_itself():
+    command = [sys.executable, "-P", Path(mat73.__file__).with_name("hdf5_worker.py")]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.DEVNULL, bufsize=0) as worker:
+        worker.stdin.write(b'{"bytes": 10, "seconds": 0.1}\n')  # The ten bytes never come.
+        assert worker.wait(30) == 1
 
 
 @pytest.mark.parametrize("kind", ["flat", "struct", "npz"])

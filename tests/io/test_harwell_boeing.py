@@ -32,7 +32,7 @@ def load(tmp_path):
         ("(3E10.3)", " 1.000E+00-2.000E+00 3.000E+00\n"),
         ("(1P3D10.3)", " 1.000D+00-2.000D+00 3.000D+00\n"),
         ("(1P,2E10.3)", " 0.100E+01-0.200E+01\n 0.300E+01\n"),
-        ("(1P3F5.1)", " 10.0-20.0 30.0\n"),
+        ("(1P,3G9.2)", "  1.0     -2.0      3.0    \n"),
         ("(3(1X,F3.0))", "  1. -2.  3.\n"),
         ("(3es9.2e3)", "1.00E+000-2.0E+0003.00E+000\n"),
         ("(3G9.2)", " 0.10+001-0.20+001 30.0-001\n"),
@@ -44,9 +44,12 @@ def test_fortran_formats(load, form, values):
     assert load(cards(form=form, values=values)) == [[1, 0], [-2, 3]]
 
 
-def test_an_implied_decimal_point_is_applied_and_announced(load):
-    with pytest.warns(UserWarning, match="without a decimal point"):
-        assert load(cards(form="(3F4.2)", values=" 100-200 300\n")) == [[1, 0], [-2, 3]]
+@pytest.mark.parametrize(
+    ("form", "values"), [("(3F4.2)", " 100-200 300\n"), ("(1P3F5.1)", " 10.0-20.0 30.0\n")]
+)
+def test_an_implied_decimal_point_or_scale_factor_is_applied_and_announced(load, form, values):
+    with pytest.warns(UserWarning, match="without a decimal point or an exponent"):
+        assert load(cards(form=form, values=values)) == [[1, 0], [-2, 3]]
 
 
 @pytest.mark.parametrize(

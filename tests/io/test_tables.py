@@ -122,11 +122,15 @@ def test_a_fault_is_named_with_the_file(load, text, fault):
 
 @settings(max_examples=300)
 @given(
-    X=arrays(float, array_shapes(min_dims=2, max_dims=2, max_side=3), elements=st.floats(-1e9, 1e9) | st.integers(-9, 9)),
+    X=arrays(
+        float,
+        array_shapes(min_dims=2, max_dims=2, max_side=3),
+        elements=st.floats(-1e9, 1e9) | st.integers(-9, 9),
+    ),
     style=st.sampled_from(["%r", "%g", "%.3f", "%.6E"]),
     dialect=st.sampled_from([",.", ";.", ";,", "\t.", "\t,", " .", " ,"]),
     title=st.sampled_from(["", "Input matrix\n", "Inputs, scaled\n"]),
-)  # fmt: skip
+)
 def test_a_table_is_read_rightly_or_is_called_ambiguous(load, X, style, dialect, title):
     delimiter, decimal = dialect
     cells = [[style % x for x in row] for row in X.tolist()]
