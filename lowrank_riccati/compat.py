@@ -25,15 +25,15 @@ __all__ = [
 
 def _over_batch(solver: Callable[..., Matrix], **arguments: Any) -> Matrix:
     """Apply a solver to each matrix of the broadcast stacks among the arguments that are not None."""
-    stacks = {name: np.atleast_2d(value) for name, value in arguments.items() if value is not None}
-    batch = np.broadcast_shapes(*(stack.shape[:-2] for stack in stacks.values()))
+    arrays = {name: np.asanyarray(value) for name, value in arguments.items() if value is not None}
+    batch = np.broadcast_shapes(*(array.shape[:-2] for array in arrays.values()))
+    if not batch:
+        return solver(**arrays)
     if 0 in batch:
-        return np.empty(batch + stacks["a"].shape[-2:], np.result_type(float, *stacks.values()))
-    stacks = {name: np.broadcast_to(stack, batch + stack.shape[-2:]) for name, stack in stacks.items()}
-    solutions = [
-        solver(**{name: stack[index] for name, stack in stacks.items()}) for index in np.ndindex(batch)
-    ]
-    return np.reshape(solutions, batch + solutions[0].shape)
+        return np.empty(batch + arrays["a"].shape[-2:], np.result_type(float, *arrays.values()))
+    stacks = {name: np.broadcast_to(array, batch + array.shape[-2:]) for name, array in arrays.items()}
+    results = [solver(**{name: stack[at] for name, stack in stacks.items()}) for at in np.ndindex(batch)]
+    return np.reshape(results, batch + results[0].shape)
 
 
 def _linear(solver: Callable[..., dense.DenseSolution], sign: int, a: Matrix, q: Matrix) -> Matrix:

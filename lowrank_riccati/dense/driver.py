@@ -36,6 +36,8 @@ class Options:
     method: str = "auto"
     tol: float | None = None
     maxiter: int | None = None
+    #: Whether to spend work on findings that could only lead to a warning.
+    thorough: bool = True
 
     @property
     def acceptable(self) -> float:

@@ -181,8 +181,9 @@ class Point:
 
     def solution(self, dual: Matrix | None = None, **record: Any) -> DenseSolution:
         """Return X, K and the dual of the standard form in the user's coordinates."""
-        X, K, E_inverse = self.X, self.K, self.equation.E_inverse if dual is not None else None
+        X, K = self.X, self.K
         if dual is not None:
+            E_inverse = self.equation.E_inverse
             dual = hermitian_part(dual if E_inverse is None else congruence(dual, adjoint(E_inverse)))
         if self.equation.scaling is not None:
             left, right = self.equation.scaling

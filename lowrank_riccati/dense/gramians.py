@@ -7,15 +7,15 @@ from collections.abc import Iterator
 
 import numpy as np
 import scipy.linalg
-from numpy.linalg import qr, solve, svd
+from numpy.linalg import LinAlgError, eigh, inv, qr, solve, svd
 
 from ..core.errors import ConvergenceError
 from ..core.linalg import EPS, Matrix, adjoint
 from .balancing import rescaled, scalings
-from .driver import ACCEPTABLE, Step, is_backward_stable, iterate
+from .driver import ACCEPTABLE, Options, Step, is_backward_stable, iterate
 from .equation import Equation
-from .kernels import norm, power_of_two
-from .linear import LINEAR_STEPS, SIGN_STEPS, require_stable
+from .kernels import norm, power_of_two, scaled
+from .linear import LINEAR_STEPS, SIGN_STEPS, require_stable, solve_linear
 from .schur import hammarling, triangular_pencil
 from .smith import sign_steps
 from .stability import spectrum
@@ -35,7 +35,7 @@ def joined(first: Matrix, second: Matrix) -> Matrix:
     """Return a factor of first first* + second second* with at most n columns."""
     Z = np.hstack([first, second])
     # Once the rank is high there is little to drop, and QR is several times cheaper than the SVD.
-    return adjoint(qr(adjoint(Z), "r")) if Z.shape[1] > len(Z) else truncated(Z)
+    return adjoint(np.asarray(qr(adjoint(Z), "r"))) if Z.shape[1] > len(Z) else truncated(Z)
 
 
 def factored_smith(A: Matrix, Z: Matrix) -> Iterator[Step]:
@@ -49,19 +49,25 @@ def factored_smith(A: Matrix, Z: Matrix) -> Iterator[Step]:
 def factored_sign(A: Matrix, Z: Matrix) -> Iterator[Step]:
     """Yield factors of the sign iterates of A* X + X A + Z Z* = 0."""
     Z = Z / np.sqrt(2)
-    for tau, inverse, remainder in sign_steps(A):
-        Z = joined(Z, adjoint(inverse) @ Z) / np.sqrt(2 * tau)
+    # A factor cannot be refined afterwards, so its inverses are the fully pivoted ones.
+    for tau, W, remainder in sign_steps(A, inv):
+        Z = joined(Z, adjoint(W) @ Z) / np.sqrt(2 * tau)
         yield Step(Z, remainder)
 
 
 def _by_doubling(equation: Equation, C: Matrix) -> Matrix | None:
+    if not equation.can_invert_E:
+        return None
     A, Z = equation.A, adjoint(C)
     if equation.E is not None:
         A, Z = adjoint(solve(adjoint(equation.E), adjoint(A))), solve(adjoint(equation.E), Z)
     run = iterate((factored_smith if equation.discrete else factored_sign)(A, Z), LINEAR_STEPS)
-    if run.converged and not equation.discrete and len(run.history) > SIGN_STEPS:
+    if run.X is None or not run.converged:
+        return None
+    is_huge = EPS * norm(A) * np.square(norm(run.X)) > 1e-7 * np.square(norm(Z))
+    if is_huge or (not equation.discrete and len(run.history) > SIGN_STEPS):
         require_stable(equation, spectrum(equation, equation.A), NO_GRAMIAN)
-    return run.X if run.converged else None
+    return run.X
 
 
 def _by_schur(equation: Equation, C: Matrix) -> Matrix:
@@ -73,27 +79,45 @@ def _by_schur(equation: Equation, C: Matrix) -> Matrix:
     return Z if is_complex else joined(Z.real, Z.imag)
 
 
+def _from_solution(equation: Equation) -> Matrix | None:
+    """Factor X itself. That costs the small singular values of Z, but X, unlike Z, can be refined."""
+    try:
+        X = solve_linear(equation, Options(thorough=False)).solution.X
+    except LinAlgError:
+        return None
+    D = power_of_two(np.sqrt(np.abs(np.diag(X))))
+    values, vectors = eigh(scaled(1 / D, X, 1 / D))
+    return D[:, None] * vectors[:, values > 0] * np.sqrt(values[values > 0])
+
+
 @np.errstate(all="ignore")
 def gramian_factor(discrete: bool, A: Matrix, C: Matrix, E: Matrix | None) -> Matrix:
-    """Return a verified factor of the solution for Q = C* C, by doubling or else by Hammarling's method."""
+    """Return a verified factor of the solution for Q = C* C, from the first method that finds one."""
     if not A.size:
         return np.zeros((0, 0), np.result_type(A, C))
-    size = power_of_two(np.abs(C).max(initial=0))
+    size, (left, right) = power_of_two(np.abs(C).max(initial=0)), scalings(A, E)
     C = C / size
-    left, right = scalings(A, E)
-    equation = rescaled(Equation(discrete, A, adjoint(C) @ C, E), left, right)
-    C = C * right
-    Z = _by_doubling(equation, C) if equation.can_invert_E else None
-    point = None if Z is None else equation.at(Z @ adjoint(Z))
-    if Z is None or point is None or not is_backward_stable(point):
-        Z = _by_schur(equation, C)
-        rival = equation.at(Z @ adjoint(Z))
-        if not (rival.residual <= ACCEPTABLE or is_backward_stable(rival)):
-            raise ConvergenceError(
-                f"The residual of the Gramian stays at {rival.residual:.1e}. The model is too "
-                "ill-conditioned or too badly scaled for double precision.",
-                size * left[:, None] * Z,
-            )
-    elif norm(point.noise) > 1e-6 * norm(equation.Q):
-        require_stable(equation, spectrum(equation, equation.A), NO_GRAMIAN)
-    return size * left[:, None] * truncated(Z)
+    original = Equation(discrete, A, adjoint(C) @ C, E)
+    equation = rescaled(original, left, right)
+
+    def factors() -> Iterator[tuple[Matrix | None, float]]:
+        """Yield each method's balanced factor, and the residual for which it ends the search."""
+        yield _by_doubling(equation, C * right), 0.0
+        yield _by_schur(equation, C * right), ACCEPTABLE
+        Z = _from_solution(original)
+        yield None if Z is None else Z / left[:, None], ACCEPTABLE
+
+    best, least = None, np.inf
+    for Z, enough in factors():
+        if Z is None:
+            continue
+        point = equation.at(Z @ adjoint(Z))
+        if point.residual < least:
+            best, least = size * left[:, None] * truncated(Z), point.residual
+        if best is not None and (least <= enough or is_backward_stable(point)):
+            return best
+    raise ConvergenceError(
+        f"The residual of the Gramian stays at {least:.1e}. The model is too ill-conditioned or too badly "
+        "scaled for double precision.",
+        best,
+    )

@@ -1,18 +1,20 @@
 """Solve a Lyapunov or Stein equation: by doubling if it is stable, else by a Schur method."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..core.errors import ConvergenceError, NoSolutionError, UnstableError, show_eigenvalue
-from ..core.linalg import EPS, Vector
+from ..core.linalg import EPS, Matrix, Vector, hermitian_part
 from .balancing import rescaled, scalings
 from .driver import PLAIN_STEPS, Options, is_backward_stable, iterate, not_converged, refine, rounding_caveat
 from .equation import Equation, Point
-from .kernels import congruence, norm, ratio, times
+from .kernels import congruence, norm, probes, ratio, scaled, times
 from .newton import refinement_step
 from .result import Outcome
 from .schur import LinearSolver
 from .smith import cayley_smith, sign, smith, squared_smith
-from .stability import excess, spectrum
+from .stability import boundary, excess, spectrum
 
 #: The first method of each is the one that "auto" starts with.
 LYAPUNOV_METHODS = {"sign": sign, "squared_smith": cayley_smith}
@@ -24,9 +26,16 @@ SIGN_STEPS = 12
 
 
 def _uncertainty(equation: Equation) -> float:
-    """Return how far rounding errors move a well-conditioned eigenvalue of (A, E)."""
-    E_size = 1.0 if equation.E is None else norm(equation.E) / np.sqrt(len(equation.E))
-    return 30 * EPS * norm(equation.A) / E_size
+    """Return how far rounding errors move a well-conditioned eigenvalue of (A, E) of moderate size."""
+    A, E = equation.A, equation.E
+    if E is None:
+        return 30 * EPS * norm(A)
+    size = norm(A) / norm(E)
+    if equation.scaling is not None:
+        # Equilibrating a graded E blows up A, but leaves the slow eigenvalues as well defined as they were.
+        left, right = equation.scaling
+        size = min(size, norm(scaled(1 / left, A, 1 / right)) / norm(scaled(1 / left, E, 1 / right)))
+    return 30 * EPS * np.sqrt(len(A)) * size
 
 
 def require_stable(equation: Equation, eigenvalues: Vector, consequence: str) -> None:
@@ -41,35 +50,40 @@ def require_stable(equation: Equation, eigenvalues: Vector, consequence: str) ->
 
 
 def _require_regular(equation: Equation, eigenvalues: Vector, *, has_failed: bool = False) -> None:
-    """Raise `NoSolutionError` if two eigenvalues mirror each other, or name the nearest two after a failure."""
+    """Raise `NoSolutionError` if two eigenvalues mirror each other, or after a failure for the nearest."""
     if equation.discrete:
         sizes = np.abs(eigenvalues)
         gaps = np.abs(np.outer(eigenvalues, eigenvalues.conj()) - 1) / np.add.outer(sizes, sizes)
     else:
         gaps = np.abs(np.add.outer(eigenvalues, eigenvalues.conj())) / 2
     if has_failed or gaps.min() <= _uncertainty(equation):
-        first, second = eigenvalues[list(np.unravel_index(np.argmin(gaps), gaps.shape))]
+        i, j = np.unravel_index(np.argmin(gaps), gaps.shape)
+        where = f"and its mirror image {show_eigenvalue(eigenvalues[j])} in" if i != j else "on"
         raise NoSolutionError(
             f"The equation is singular: {'A' if equation.E is None else '(A, E)'} has the eigenvalue "
-            f"{show_eigenvalue(first)} and its mirror image {show_eigenvalue(second)}, so no solution is "
-            f"unique. {'Scale' if equation.discrete else 'Shift'} A, or remove these modes.",
-            complex(first),
+            f"{show_eigenvalue(eigenvalues[i])} {where} {boundary(equation.discrete)}, so there is no unique "
+            f"solution. {'Scale' if equation.discrete else 'Shift'} A, or remove these modes.",
+            complex(eigenvalues[i]),
         )
 
 
-def _unexplained(point: Point) -> float:
-    """Return the share of Q that the residual, or its rounding error, amounts to."""
-    equation = point.equation
-    size = max(norm(point.defect), EPS * max(map(norm, point.terms)))
-    return ratio(size, norm(equation.Q))
+def _is_huge(point: Point) -> bool:
+    """Tell whether X is so large that its rounding errors leave a residual that is not small beside Q."""
+    return EPS * max(map(norm, point.terms)) > 1e-7 * norm(point.equation.Q) or (
+        point.residual <= point.floor and norm(point.defect) > 1e-7 * norm(point.equation.Q)
+    )
 
 
-def _outcome(point: Point, options: Options, **record: object) -> Outcome:
-    caveat, share = rounding_caveat(point.residual, options), _unexplained(point)
-    if share > 1e-6 and not (options.tol and point.residual > 1e-13):
-        caveat = (
-            f"The equation is nearly singular: X is so large that rounding errors reach {share:.0e} of Q."
-        )
+def _sensitivity(point: Point, solve: Callable[[Matrix], Matrix]) -> float:
+    """Estimate the relative change of X under rounding errors in the data, by solving for a sample of them."""
+    n = len(point.X)
+    return ratio(norm(solve(hermitian_part(point.noise * probes(n, n)))), norm(point.X))
+
+
+def _outcome(point: Point, sensitivity: float, options: Options, **record: object) -> Outcome:
+    caveat = rounding_caveat(point.residual, options)
+    if sensitivity > 1e-6:
+        caveat = f"The equation is nearly singular: the relative error may reach {sensitivity:.0e}."
     return Outcome(point.solution(None, **record), caveat)
 
 
@@ -86,16 +100,22 @@ def _by_doubling(equation: Equation, options: Options) -> Outcome | None:
     if point is not None and run.converged:
         point, refinements = refine(point, refinement_step, options.tol)
         if is_backward_stable(point, options.tol) or (not is_auto and point.residual <= options.acceptable):
-            if _unexplained(point) > 1e-6 or (method == "sign" and len(run.history) > SIGN_STEPS):
+            is_huge = _is_huge(point)
+            if is_huge or (method == "sign" and len(run.history) > SIGN_STEPS):
                 _require_regular(equation, spectrum(equation, equation.A))
-            return _outcome(point, options, refinements=refinements, **record)
+            sensitivity = 0.0
+            if is_huge and options.thorough:
+                sensitivity = _sensitivity(
+                    point, LinearSolver(equation.discrete, equation.A, equation.E).solve
+                )
+            return _outcome(point, sensitivity, options, refinements=refinements, **record)
     if is_auto and len(run.history) != options.maxiter:
         return None
     if not is_auto:
         eigenvalues = spectrum(equation, equation.A)
         _require_regular(equation, eigenvalues)
         require_stable(equation, eigenvalues, f"{method!r} cannot converge. Use method='auto'.")
-    raise not_converged(method, run, point and point.solution(None, **record), options)
+    raise not_converged(method, run, point.solution(None, **record) if point else None, options)
 
 
 def _by_schur(equation: Equation, options: Options, *, invert_E: bool) -> Outcome | None:
@@ -104,18 +124,22 @@ def _by_schur(equation: Equation, options: Options, *, invert_E: bool) -> Outcom
     solver = LinearSolver(equation.discrete, times(equation.A, E_inverse), None if invert_E else equation.E)
     _require_regular(equation, solver.eigenvalues)
 
+    def solve(Q: Matrix) -> Matrix:
+        return solver.solve(congruence(Q, E_inverse))
+
     def corrected(point: Point) -> Point:
-        return equation.at(point.X + solver.solve(congruence(point.defect, E_inverse)))
+        return equation.at(point.X + solve(point.defect))
 
     point, refinements = refine(corrected(equation.origin), corrected, options.tol)
     is_solved = is_backward_stable(point, options.tol)
     if invert_E and not is_solved:
         return None
-    # Rounding scatters the eigenvalues of a Jordan block, so that only the size of X gives a singular one away.
-    if _unexplained(point) > 0.01 and excess(solver.eigenvalues, equation.discrete).max() >= 0:
+    sensitivity = _sensitivity(point, solve) if _is_huge(point) else 0.0
+    # Rounding scatters the eigenvalues of a Jordan block, so that only X gives a singular one away.
+    if sensitivity > 0.01 and excess(solver.eigenvalues, equation.discrete).max() >= 0:
         _require_regular(equation, solver.eigenvalues, has_failed=True)
     if is_solved or point.residual <= options.acceptable:
-        return _outcome(point, options, method="schur", refinements=refinements)
+        return _outcome(point, sensitivity, options, method="schur", refinements=refinements)
     raise ConvergenceError(
         f"The residual stays at {point.residual:.1e}. The equation is too ill-conditioned or too badly "
         "scaled for double precision.",

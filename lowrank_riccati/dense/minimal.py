@@ -167,9 +167,8 @@ class Nare(Splitting):
         return eigvals(A - G @ self.X), eigvals(self.X @ G - B)
 
     def unit(self, eigenvalue: complex) -> float:
-        # Rounding parts a double eigenvalue by √(ε ‖X G X‖ ‖G‖), which fast phases in A and B do not enlarge.
-        G = self.coefficients[2]
-        return max(min(norm(G @ self.X), norm(self.X @ G)), abs(eigenvalue))
+        # The trace of |G| |X| measures the quadratic term, whatever the scaling and however fast A and B are.
+        return max(float(np.abs(self.coefficients[2] * self.X.T).sum()), abs(eigenvalue))
 
 
 def _gap(point: Splitting, inner: Vector, outer: Vector) -> tuple[float, complex, complex]:
@@ -201,10 +200,11 @@ def _verified(point: Splitting, run: Run, method: str, options: Options) -> Outc
         if gap > CRITICAL_GAP:
             return Outcome(solution, rounding_caveat(point.residual, options))
         if abs(last - first) <= 100 * CRITICAL_GAP * point.unit(last):
+            double = show_eigenvalue((last + first) / 2)
             return Outcome(
                 solution,
-                f"The equation is critical: up to rounding, the eigenvalue {show_eigenvalue((last + first) / 2)} "
-                "is double and belongs half to the solution, which may have only half its digits.",
+                f"The equation is critical: up to rounding, the minimal solution shares the eigenvalue "
+                f"{double} with the next. It may have only half its digits.",
             )
     raise not_converged(method, run, solution, options)
 
@@ -218,7 +218,8 @@ def _by_schur(point: Splitting, options: Options) -> Outcome:
         return _verified(point, Run(X, converged=True), "schur", options)
     gap, last, first = _gap(point, eigenvalues[:n], eigenvalues[n:])
     if gap <= CRITICAL_GAP:
-        reason = f"no {point.separator} separates the eigenvalues {show_eigenvalue(last)} and {show_eigenvalue(first)}"
+        pair = f"{show_eigenvalue(last)} and {show_eigenvalue(first)}"
+        reason = f"no {point.separator} separates the eigenvalues {pair}"
     else:
         reason = f"to working precision, none has the eigenvalues up to {show_eigenvalue(last)}"
     raise NoSolutionError(

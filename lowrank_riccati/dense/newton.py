@@ -1,39 +1,67 @@
 """Newton's method, which on a linear equation is iterative refinement."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
 from ..core.linalg import Matrix
-from .driver import DOUBLING_STEPS, Step, iterate
+from .driver import DOUBLING_STEPS, Step, is_backward_stable, iterate
 from .equation import Point
-from .kernels import congruence, norm, times
+from .kernels import congruence, norm, plus_identity, times
 from .schur import LinearSolver
 from .smith import cayley_smith, sign, squared_smith
 
 
-def newton_direction(point: Point, *, rough: bool = False) -> Matrix:
-    """Solve the equation of the error without its quadratic term. The closed loop must be stable.
-
-    A `rough` direction has about eight digits, which is all that the correction of a good X needs.
-    """
-    equation = point.equation
-    if not equation.can_invert_E:
-        return LinearSolver(equation.discrete, point.closed_loop, equation.E).solve(point.defect)
-    iteration = squared_smith if equation.discrete else cayley_smith if rough else sign
-    steps = iteration(*point.standard)
-    if rough:
-        steps = (Step(X, np.square(remainder or 0.0)) for X, remainder, _ in steps)
+def _by_doubling(steps: Iterator[Step]) -> Matrix:
     run = iterate(steps, DOUBLING_STEPS)
     if run.X is None or not run.converged:
         raise LinAlgError("The closed loop is not stable.")
     return run.X
 
 
+def _by_schur(point: Point) -> Matrix:
+    if not np.isfinite(point.closed_loop).all():
+        raise LinAlgError("The closed loop has overflowed.")
+    return LinearSolver(point.equation.discrete, point.closed_loop, point.equation.E).solve(point.defect)
+
+
+def newton_direction(point: Point) -> Matrix:
+    """Solve the equation of the error without its quadratic term. The closed loop must be stable."""
+    if not point.equation.can_invert_E:
+        return _by_schur(point)
+    return _by_doubling((squared_smith if point.equation.discrete else sign)(*point.standard))
+
+
 def refinement_step(point: Point) -> Point:
-    """Return the equation at X plus its correction."""
-    return point.equation.at(point.X + newton_direction(point, rough=True))
+    """Return the equation at a good X plus its correction, which itself needs only half the digits."""
+    equation = point.equation
+    if equation.can_invert_E:
+        with suppress(LinAlgError):
+            steps = (squared_smith if equation.discrete else cayley_smith)(*point.standard)
+            rough = (Step(X, np.square(remainder or 0.0)) for X, remainder, _ in steps)
+            better = equation.at(point.X + _by_doubling(rough))
+            if better.residual < point.residual / 2 or is_backward_stable(point):
+                return better
+    # The powers of a closed loop far from normal can grow so much, before they decay, that no digit is left.
+    if (equation.can_invert_E and is_backward_stable(point)) or not point.residual < 0.1:
+        raise LinAlgError("X is beyond the help of a Newton step.")
+    return equation.at(point.X + _by_schur(point))
+
+
+def damped_step(point: Point) -> Point:
+    """Correct X as if its closed loop were a little more stable.
+
+    On a critical equation Newton's step is singular. This one leaves the critical directions as they are,
+    and removes the residual in all others.
+    """
+    (L, D), damping = point.standard, 1e-3
+    if point.equation.discrete:
+        steps = squared_smith((1 - damping) * L, D)
+    else:
+        steps = sign(plus_identity(L, -damping * norm(L)), D)
+    return point.equation.at(point.X + _by_doubling(steps))
 
 
 def exact_line_search(D: Matrix, V: Matrix) -> float:

@@ -5,14 +5,16 @@ import scipy.linalg
 
 from ..core.errors import NoSolutionError, show_eigenvalue
 from ..core.linalg import EPS, Matrix, adjoint
+from .balancing import rescaled
+from .driver import is_backward_stable
 from .equation import Equation
-from .kernels import norm, power_of_two
+from .kernels import norm, power_of_two, scaled
 from .schur import deflating_subspace, graph, qz
 from .stability import boundary, excess, onto_boundary
 
 
 def riccati_pencil(equation: Equation) -> tuple[Matrix, Matrix]:
-    """Return M and N of order 2n whose stable deflating subspace is the span of [I; X E]. R may be singular."""
+    """Return M and N whose stable deflating subspace is the span of [I; X E]. R may be singular."""
     A, Q, inputs, n = equation.A, equation.Q, equation.inputs, len(equation.A)
     E, zero = np.eye(n) if equation.E is None else equation.E, np.zeros((n, n))
     G = zero if equation.G is None else equation.G
@@ -33,11 +35,25 @@ def riccati_pencil(equation: Equation) -> tuple[Matrix, Matrix]:
     return complement @ M, complement @ N
 
 
-def schur_solution(equation: Equation) -> Matrix:
-    """Return X from the ordered QZ decomposition of the pencil."""
+def _from_subspace(equation: Equation) -> Matrix:
     M, N = riccati_pencil(equation)
     basis = deflating_subspace(M, N, len(equation.A), lambda values: excess(values, equation.discrete))
     return graph(basis, real=not (np.iscomplexobj(M) or np.iscomplexobj(N)), E=equation.E)
+
+
+def schur_solution(equation: Equation) -> Matrix:
+    """Return X from the ordered QZ decomposition of the pencil.
+
+    An orthonormal basis of the span of [I; X] holds X best if its norm is near 1. If it turns out far from
+    that, the equation is solved once more in other units.
+    """
+    point = equation.at(_from_subspace(equation))
+    size = norm(point.X)
+    if is_backward_stable(point) or 0.01 < size < 100:
+        return point.X
+    unit = np.full(len(point.X), power_of_two(np.sqrt(size)))
+    rival = equation.at(scaled(unit, _from_subspace(rescaled(equation, unit, 1 / unit)), unit))
+    return rival.X if rival.residual < point.residual else point.X
 
 
 def require_stabilizable(equation: Equation) -> None:

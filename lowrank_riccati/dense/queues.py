@@ -6,18 +6,18 @@ from numpy.typing import ArrayLike
 from ..core.checks import dense_matrix, square_matrix
 from ..core.linalg import Matrix, adjoint
 from .arguments import options
+from .driver import Options
 from .kernels import norm
 from .minimal import Nare, Quadratic, Splitting, solve_minimal
 from .result import DenseSolution
 
 
 def _solve(
-    kind: type[Splitting], coefficients: tuple[Matrix, ...], shape: tuple[int, ...], *keywords: object
+    kind: type[Splitting], coefficients: tuple[Matrix, ...], shape: tuple[int, ...], settings: Options
 ) -> DenseSolution:
-    method, tol, maxiter = keywords
     dtype = np.result_type(*coefficients)
     point = kind(tuple(M.astype(dtype) for M in coefficients), np.zeros(shape, dtype))
-    solution = solve_minimal(point, options(method, [kind.method], tol, maxiter)).announce()
+    solution = solve_minimal(point, settings).announce()
     X = solution.X
     if not np.iscomplexobj(X) and X.size and -1e-15 * norm(X) <= X.min() < 0:
         # An entry that should be zero must not come out as a negative probability.
@@ -43,9 +43,10 @@ def quadratic(
     >>> quadratic(1, -3, 2).X.round(12)
     array([[0.5]])
     """
+    settings = options(method, [Quadratic.method], tol, maxiter)
     A = square_matrix("A", A)
     B = adjoint(A) if B is None else square_matrix("B", B, len(A))
-    return _solve(Quadratic, (A, square_matrix("Q", Q, len(A)), B), A.shape, method, tol, maxiter)
+    return _solve(Quadratic, (A, square_matrix("Q", Q, len(A)), B), A.shape, settings)
 
 
 def nare(
@@ -66,6 +67,7 @@ def nare(
     >>> nare(2, 1, 2, -1).X.round(12)
     array([[0.5]])
     """
+    settings = options(method, [Nare.method], tol, maxiter)
     A, B = square_matrix("A", A), square_matrix("B", B)
     G, Q = dense_matrix("G", G, len(A), len(B)), dense_matrix("Q", Q, len(B), len(A))
-    return _solve(Nare, (A, B, G, Q), Q.shape, method, tol, maxiter)
+    return _solve(Nare, (A, B, G, Q), Q.shape, settings)

@@ -8,15 +8,16 @@ from .driver import Options
 from .equation import Equation
 from .linear import solve_linear
 from .riccati import solve_riccati
-from .stability import BARELY_STABLE
+
+_OPTIONS = Options(thorough=False)
 
 
 def lyapunov(A: Matrix, Q: Matrix, E: Matrix | None = None) -> Matrix:
     """Return the X with A* X E + E* X A + Q = 0, whether or not (A, E) is stable."""
-    return solve_linear(Equation(False, A, hermitian_part(Q), E), Options()).solution.X
+    return solve_linear(Equation(False, A, hermitian_part(Q), E), _OPTIONS).solution.X
 
 
 def care(A: Matrix, Q: Matrix, G: Matrix, E: Matrix | None = None) -> Matrix:
     """Return the stabilizing X with Q + A* X E + E* X A − E* X G X E = 0."""
     equation = Equation(False, A, hermitian_part(Q), E, hermitian_part(G))
-    return solve_riccati(equation, Options(), BARELY_STABLE).solution.X
+    return solve_riccati(equation, _OPTIONS).solution.X

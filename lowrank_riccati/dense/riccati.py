@@ -12,11 +12,11 @@ from .balancing import diagonalized, rescaled, scalings
 from .driver import ACCEPTABLE, Options, Run, is_backward_stable, not_converged, refine, rounding_caveat
 from .equation import Equation, Point
 from .kernels import congruence
-from .newton import refinement_step
+from .newton import damped_step, refinement_step
 from .pencil import require_dichotomy, require_stabilizable
 from .plans import Plan, automatic_plan, plan_of, starting_point
 from .result import DenseSolution, Outcome
-from .stability import CLEARLY_STABLE, Verdict, boundary, judge
+from .stability import Verdict, boundary, judge
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class _Candidate:
         return self.stabilizes and self.point.residual <= level
 
 
-def _examine(equation: Equation, method: str, run: Run, options: Options, squarings: int) -> _Candidate:
+def _examine(equation: Equation, method: str, run: Run, options: Options) -> _Candidate:
     """Refine what a run has found, and judge its closed loop."""
     if run.X is None:
         raise LinAlgError("The first step broke down.")
@@ -50,9 +50,14 @@ def _examine(equation: Equation, method: str, run: Run, options: Options, squari
         earlier = equation.at(run.steadiest)
         if earlier.residual < point.residual:
             point, dual, refinements = earlier, None, 0
+    verdict = (
+        judge(point, thorough=options.thorough) if point.residual <= max(1e-4, options.acceptable) else None
+    )
+    if verdict is not None and verdict.kind == "critical":
+        point, more = refine(point, damped_step, options.tol)
+        refinements += more
     solution = point.solution(dual, method=method, history=np.array(run.history), refinements=refinements)
-    is_near = point.residual <= max(1e-4, options.acceptable) and np.isfinite(solution.X).all()
-    return _Candidate(point, solution, judge(point, squarings) if is_near else None)
+    return _Candidate(point, solution, verdict if np.isfinite(solution.X).all() else None)
 
 
 def _accept(candidate: _Candidate, options: Options) -> Outcome:
@@ -73,7 +78,7 @@ def _accept(candidate: _Candidate, options: Options) -> Outcome:
 
 def _failure(method: str, run: Run, candidate: _Candidate | None, options: Options) -> ConvergenceError:
     if candidate is None or candidate.verdict is None or candidate.point.residual > options.acceptable:
-        return not_converged(method, run, candidate and candidate.solution, options)
+        return not_converged(method, run, candidate.solution if candidate else None, options)
     return ConvergenceError(
         f"{method!r} reached a solution that does not stabilize: the closed loop has the eigenvalue "
         f"{show_eigenvalue(candidate.verdict.eigenvalue)}. Use method='auto'.",
@@ -81,16 +86,14 @@ def _failure(method: str, run: Run, candidate: _Candidate | None, options: Optio
     )
 
 
-def first_verified(
-    equation: Equation, plan: Plan, options: Options, squarings: int = CLEARLY_STABLE
-) -> Outcome:
+def first_verified(equation: Equation, plan: Plan, options: Options) -> Outcome:
     """Return the first stabilizing solution at rounding level that the plan finds, or else its best one."""
     candidates, is_cut_short = [], False
     for method, attempt in plan:
         run, candidate = Run(), None
         with suppress(LinAlgError):
             run = attempt()
-            candidate = _examine(equation, method, run, options, squarings)
+            candidate = _examine(equation, method, run, options)
         if candidate is not None:
             if candidate.stabilizes and is_backward_stable(candidate.point, options.tol):
                 return _accept(candidate, options)
@@ -112,14 +115,14 @@ def first_verified(
     raise ConvergenceError(
         "No method found a stabilizing solution. There may be none, or the equation is too ill-conditioned "
         "for double precision; check that the inputs reach every unstable mode well.",
-        best and best.solution,
+        best.solution if best else None,
     )
 
 
-def _in_singular_bases(equation: Equation, E: Matrix, options: Options, squarings: int) -> Outcome:
+def _in_singular_bases(equation: Equation, E: Matrix, options: Options) -> Outcome:
     """Solve and verify where E is diagonal. The gain is found there too, since rounding X could spoil it."""
     rotated, U, V = diagonalized(equation, E)
-    found, caveat = solve_riccati(rotated, options, squarings)
+    found, caveat = solve_riccati(rotated, options)
     point = equation.at(congruence(found.X, adjoint(U)))
     point = replace(point, K=None if found.K is None else found.K @ adjoint(V))
     solution = point.solution(method=found.method, history=found.history, refinements=found.refinements)
@@ -132,11 +135,8 @@ def _in_singular_bases(equation: Equation, E: Matrix, options: Options, squaring
 
 
 @np.errstate(all="ignore")
-def solve_riccati(equation: Equation, options: Options, squarings: int = CLEARLY_STABLE) -> Outcome:
-    """Return the verified stabilizing solution.
-
-    A closed loop that contracts within 2^`squarings` steps is not examined for being critical.
-    """
+def solve_riccati(equation: Equation, options: Options) -> Outcome:
+    """Return the verified stabilizing solution."""
     if not equation.A.size:
         K = None if equation.inputs is None else equation.inputs.S.T.copy()
         return Outcome(DenseSolution(X=equation.Q.copy(), K=K, residual=0.0, method=options.method))
@@ -146,8 +146,8 @@ def solve_riccati(equation: Equation, options: Options, squarings: int = CLEARLY
         raise InputError("R + B* X B is singular: an input has neither cost nor effect. Remove it.") from None
     equation = rescaled(equation, *scalings(start.closed_loop, equation.E, (start.G, start.defect)))
     if options.method != "auto":
-        return first_verified(equation, plan_of(equation, [options.method], options), options, squarings)
+        return first_verified(equation, plan_of(equation, [options.method], options), options)
     if equation.E is not None and equation.E_condition > 1e4:
         with suppress(LinAlgError):
-            return _in_singular_bases(equation, equation.E, options, squarings)
-    return first_verified(equation, automatic_plan(equation, options), options, squarings)
+            return _in_singular_bases(equation, equation.E, options)
+    return first_verified(equation, automatic_plan(equation, options), options)

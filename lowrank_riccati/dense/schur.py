@@ -62,7 +62,7 @@ class LinearSolver:
 
     def __init__(self, discrete: bool, A: Matrix, E: Matrix | None) -> None:
         self.discrete = discrete
-        self.is_real = not (np.iscomplexobj(A) or np.iscomplexobj(E))  # type: ignore[arg-type]
+        self.is_real = np.isrealobj(A) and (E is None or np.isrealobj(E))
         self.T: Matrix | None = None
         if discrete or E is not None:
             self.S, self.T, self.U, self.V = triangular_pencil(A, E)
@@ -89,7 +89,7 @@ class LinearSolver:
 
 
 def hammarling(discrete: bool, S: Matrix, C: Matrix) -> Matrix:
-    """Return the triangular U for which X = U* U solves the equation in a stable triangular S and Q = C* C."""
+    """Return the triangular U with which X = U* U solves the equation in a stable triangular S and C* C."""
     U, C = np.zeros_like(S), C.astype(complex)
     for k, eigenvalue in enumerate(np.diag(S)):
         column, C, rest = C[:, 0], C[:, 1:], S[k + 1 :, k + 1 :]

@@ -1,6 +1,6 @@
 """The iterations for X − A* X A = Q and A* X + X A + Q = 0. All need a stable A."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -33,7 +33,7 @@ def cayley_smith(A: Matrix, Q: Matrix) -> Iterator[Step]:
     yield from squared_smith(plus_identity(resolvent), adjoint(resolvent) @ Q @ resolvent / (2 * tau))
 
 
-def sign_steps(A: Matrix) -> Iterator[tuple[float, Matrix, float]]:
+def sign_steps(A: Matrix, invert: Callable[[Matrix], Matrix]) -> Iterator[tuple[float, Matrix, float]]:
     """Run Newton's iteration A ← (A/τ + τ A⁻¹)/2 towards −I. Yield τ, τ A⁻¹ and the distance left.
 
     The steps end early if the limit is not −I, or if an eigenvalue is on the imaginary axis up to rounding.
@@ -41,7 +41,7 @@ def sign_steps(A: Matrix) -> Iterator[tuple[float, Matrix, float]]:
     distance, largest = np.inf, norm(A)
     while True:
         # Next to −I, the first two terms of the Neumann series are the inverse.
-        W = inverse(A) if distance**2 > EPS else -plus_identity(A, 2)
+        W = invert(A) if distance**2 > EPS else -plus_identity(A, 2)
         if not largest * norm(W) < 0.01 / EPS:
             return
         tau = np.sqrt(norm(A)) / np.sqrt(norm(W)) if distance > 0.1 else 1.0
@@ -57,6 +57,6 @@ def sign_steps(A: Matrix) -> Iterator[tuple[float, Matrix, float]]:
 def sign(A: Matrix, Q: Matrix) -> Iterator[Step]:
     """Yield the iterates of A* X + X A + Q = 0 from sign [A 0; Q −A*] = [−I 0; 2X I]."""
     X = Q / 2
-    for tau, W, remainder in sign_steps(A):
+    for tau, W, remainder in sign_steps(A, inverse):
         X = (X + adjoint(W) @ X @ W) / (2 * tau)
         yield Step(X, remainder)

@@ -4,11 +4,11 @@ from contextlib import suppress
 from typing import Literal, NamedTuple
 
 import numpy as np
-from numpy.linalg import LinAlgError, inv
+from numpy.linalg import LinAlgError
 
 from ..core.linalg import EPS, Matrix, Vector, adjoint
 from .equation import Equation, Point
-from .kernels import cayley_parameter, inverse, norm, plus_identity, probes, scaled, times
+from .kernels import cayley_parameter, inverse, norm, plus_identity, probes, ratio, scaled, times
 from .schur import qz
 
 #: A closed loop that contracts within 2¹² steps is farther from the boundary than ε^¼, which is how far
@@ -59,46 +59,68 @@ def contracts(A: Matrix, discrete: bool, squarings: int) -> bool:
     return False
 
 
-def _is_critical(point: Point, eigenvalue: complex) -> bool:
-    """Tell whether rounding errors can carry an eigenvalue of the closed loop halfway to the boundary.
-
-    Let (L − zE) v = σ u be the least singular triplet there. On u and v, the Hamiltonian or symplectic pencil
-    of the error is [σ, −u* G u; −v* D v, −σ], so a change in D of σ²/|u* G u| makes z its eigenvalue. Unlike
-    a test with eigenvectors, this one is not misled by Jordan blocks.
-    """
+def _least_triplet(point: Point, z: complex) -> tuple[float, Vector, Vector]:
+    """Return the least σ and the unit vectors with (L − zE) v = σ u, by inverse iteration."""
     L, E = point.closed_loop, point.equation.E
-    z = (eigenvalue + onto_boundary(eigenvalue, point.equation.discrete)) / 2
+    u = v = probes(len(L), 1)[:, 0]
     try:
-        resolvent = inv(plus_identity(L, -z) if E is None else L - z * E)
+        resolvent = inverse(plus_identity(L, -z) if E is None else L - z * E)
     except LinAlgError:
-        return True
-    v = probes(len(L), 1)[:, 0]
+        return 0.0, u, v
     for _ in range(3):
         u = adjoint(resolvent) @ v
-        u /= norm(u)
+        u = u / norm(u)
         v = resolvent @ u
-        sigma = 1 / norm(v)
-        v *= sigma
+        sigma = ratio(1, norm(v))
+        v = v * sigma
+    return sigma if sigma < np.inf else 0.0, u, v
+
+
+def _is_within_rounding(point: Point, sigma: float, u: Vector, v: Vector) -> bool:
+    """Tell whether rounding errors can make z an eigenvalue of the closed loop, given the triplet there.
+
+    On u and v, the Hamiltonian or symplectic pencil of the error is [σ, −u* G u; −v* D v, −σ], which a change
+    in D of σ²/|u* G u| makes singular. Unlike a test with eigenvectors, this is not misled by Jordan blocks.
+    """
     uncertainty = norm(scaled(np.abs(v), point.noise, np.abs(v))) + abs(np.vdot(v, point.defect @ v))
     through_X = np.sqrt(abs(np.vdot(u, point.G @ u))) * np.sqrt(uncertainty)
-    through_L = EPS * np.abs(u) @ (np.abs(L) + np.abs(point.equation.A)) @ np.abs(v)
+    through_L = EPS * np.abs(u) @ (np.abs(point.closed_loop) + np.abs(point.equation.A)) @ np.abs(v)
     return not sigma > 4 * through_X + 10 * through_L
 
 
-def judge(point: Point, squarings: int = CLEARLY_STABLE) -> Verdict:
-    """Judge the closed loop of X: by squaring if that settles it, else by its eigenvalues."""
+def _may_be_singular(point: Point) -> bool:
+    """Tell whether L is singular up to rounding, which a Cayley transform fitted to L would hide."""
+    sigma, u, v = _least_triplet(point, 0)
+    is_small = sigma < 1e-5 * (norm(point.equation.A) + norm(point.closed_loop))
+    return is_small and _is_within_rounding(point, sigma, u, v)
+
+
+def judge(point: Point, *, thorough: bool) -> Verdict:
+    """Judge the closed loop of X: by squaring if that settles it, else by its eigenvalues.
+
+    Unless `thorough`, a closed loop that is stable at all may pass without being examined for being critical.
+    """
     equation, discrete = point.equation, point.equation.discrete
-    if equation.can_invert_E and contracts(times(point.closed_loop, equation.E_inverse), discrete, squarings):
+    squarings = CLEARLY_STABLE if thorough else BARELY_STABLE
+    if (
+        equation.can_invert_E
+        and contracts(times(point.closed_loop, equation.E_inverse), discrete, squarings)
+        and (discrete or not thorough or not _may_be_singular(point))
+    ):
         return Verdict("stable")
     eigenvalues = spectrum(equation, point.closed_loop)
     if not np.iscomplexobj(point.closed_loop):
         eigenvalues = eigenvalues[eigenvalues.imag >= 0]
     beyond = excess(eigenvalues, discrete)
-    near = 1e-3 * (1 if discrete else max(norm(point.closed_loop), norm(equation.A)))
+    # Rounding moves a double eigenvalue by √ε, and one in a Jordan block of A by ε^¼.
+    near = 1e-3 if discrete else 1e-7 * np.abs(eigenvalues).max() + 1e-3 * norm(equation.A)
     for index in np.argsort(-beyond)[:3]:
         eigenvalue = complex(eigenvalues[index])
-        if abs(beyond[index]) <= near and _is_critical(point, eigenvalue):
-            return Verdict("critical", onto_boundary(eigenvalue, discrete))
+        nearest = onto_boundary(eigenvalue, discrete)
+        # At the boundary itself, another eigenvalue could pass for this one.
+        halfway = (eigenvalue + nearest) / 2
+        if abs(beyond[index]) <= near and _is_within_rounding(point, *_least_triplet(point, halfway)):
+            return Verdict("critical", nearest)
         if not beyond[index] < 0:
             return Verdict("unstable", eigenvalue)
     return Verdict("stable")
