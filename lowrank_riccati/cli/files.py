@@ -1,0 +1,125 @@
+"""The files of one run: read the model, guard it from being overwritten, and keep a partial solution."""
+
+import time
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from .. import plot
+from ..core.atomic import as_path, atomic_path, check_output_path
+from ..core.errors import ConvergenceError, InputError, Interrupted
+from ..core.results import LowRankSolution
+from ..core.storage import SOLUTION_SUFFIXES
+from ..io import load_matrix, load_solution, load_system, names
+from ..systems.system import System
+from .flags import MODEL_KEYWORDS
+
+PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
+_INPUT_FLAGS = ("B", "C", "E", "R", "S", "weight", "K0")
+
+
+def _model_files(model: Path) -> list[Path]:
+    """The files that `model` may stand for: itself, a folder's contents, or the members of its set."""
+    if model.is_dir():
+        return list(model.rglob("*"))
+    if not model.parent.is_dir():
+        return []
+    places = names.place_files(file.name for file in model.parent.iterdir())
+    stem = places.get(model.name, ())[:-1] if model.is_file() else (model.name,)
+    members = [name for name, place in places.items() if place[:-1] == stem]
+    if model.is_file():
+        # Beside the file NAME.mat, NAME.npz is no part of the model but may be an earlier result.
+        is_set = model.suffix.lower() not in SOLUTION_SUFFIXES
+        members = [name for name in members if is_set and places[name] != places.get(model.name)]
+    return [model, *(model.parent / name for name in members)]
+
+
+class Files:
+    """Making one checks every path that the run will write, so that no solve is lost to a typing error."""
+
+    def __init__(self, flags: dict[str, Any], suffixes: Collection[str] = ()) -> None:
+        self._flags = flags
+        self.output = None if flags.get("output") is None else self.claim(flags["output"], suffixes)
+        self.picture = None if flags.get("plot") is None else self.claim(flags["plot"], PICTURE_SUFFIXES)
+        self._partial = None
+        if self.output is not None:
+            self._partial = self.claim(self.output.with_name(f"{self.output.stem}.partial.npz"), [".npz"])
+        if self.picture is not None:
+            plot.require_matplotlib()
+        #: The wall time of the last `solving` block.
+        self.seconds = 0.0
+
+    def claim(self, name: str | Path, suffixes: Collection[str]) -> Path:
+        """Return a path that can be written, and whose writing harms no input."""
+        path = check_output_path(name, suffixes)
+        targets = [path]
+        if path.suffix.lower() == ".mtx":
+            targets += [path.with_stem(f"{path.stem}_{part}") for part in ("B", "C", "D", "E", "dt")]
+        inputs = _model_files(as_path(self._flags["model"]))
+        inputs += [as_path(self._flags[flag]) for flag in _INPUT_FLAGS if self._flags.get(flag)]
+        for target in filter(Path.exists, targets):
+            if any(file.exists() and file.samefile(target) for file in inputs):
+                raise InputError(f"Writing {target} would overwrite an input. Choose another name.")
+        return path
+
+    def system(self) -> System:
+        """Read the model."""
+        return load_system(self._flags["model"], **{name: self._flags[name] for name in MODEL_KEYWORDS})
+
+    def matrix(self, flag: str, *other_names: str) -> Any:
+        """Read a flag that gives a number or a file, in which the matrix has its name or is the only one."""
+        if (value := self._flags[flag]) is None:
+            return None
+        with suppress(ValueError):
+            return float(value)
+        limits = {name: self._flags[name] for name in ("decimal", "max_bytes")}
+        for name in (flag, *other_names):
+            with suppress(InputError):
+                return load_matrix(value, name, **limits)
+        try:
+            return load_matrix(value, **limits)
+        except InputError as error:
+            raise InputError(f"--{flag}: {error}") from None
+
+    def start(self, system: System) -> LowRankSolution | None:
+        """Read the solution that --resume names."""
+        if (path := self._flags["resume"]) is None:
+            return None
+        solution = load_solution(path, max_bytes=self._flags["max_bytes"])
+        if not isinstance(solution, LowRankSolution) or solution.Z is None:
+            raise InputError(f"--resume: {path} holds no factor Z to go on from.")
+        if len(solution.Z) != system.n:
+            raise InputError(
+                f"--resume: {path} is for {len(solution.Z)} states, but the model has {system.n}."
+            )
+        return solution
+
+    @contextmanager
+    def solving(self, resumable: bool = False) -> Iterator[None]:
+        """Time a solve. If it ends early, save what it reached, and add that to the error's message."""
+        start = time.perf_counter()
+        try:
+            yield
+        except (ConvergenceError, Interrupted) as error:
+            if isinstance(error.partial, LowRankSolution):
+                error.add_note(self._rescue(error, resumable))
+            raise
+        self.seconds = time.perf_counter() - start
+
+    def _rescue(self, error: Any, resumable: bool) -> str:
+        if self._partial is None:
+            return "With -o, the partial solution would have been saved."
+        try:
+            error.partial.save(self._partial)
+        except InputError as failure:
+            return f"The partial solution is lost. {failure}"
+        error.saved_to = self._partial
+        advice = f"; go on with --resume {self._partial}" if resumable else ""
+        return f"The partial solution is saved in {self._partial}{advice}."
+
+    def save_picture(self, figure: Any) -> None:
+        """Write a matplotlib figure to the file that --plot names."""
+        assert self.picture is not None
+        with atomic_path(self.picture) as scratch:
+            figure.savefig(scratch, dpi=120)

@@ -1,0 +1,102 @@
+"""The flags that several commands share."""
+
+import math
+import re
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import click
+
+from ..backends.selection import BACKENDS
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+#: The keywords of `load_system`, and those of the solvers, that have a flag of the same name.
+MODEL_KEYWORDS = ("B", "C", "E", "dt", "random_inputs", "seed", "negate", "name", "decimal", "max_bytes")
+SOLVER_KEYWORDS = ("method", "backend", "memory", "workers", "maxiter")
+
+MODEL_HELP = (
+    "MODEL is a MAT, Matrix Market, Harwell-Boeing or NumPy file, an archive or a folder of such files, "
+    "or the stem of a set: rail for rail.A, rail.B, rail.C and rail.E."
+)
+
+
+def size(text: str) -> int:
+    """Read a number of bytes: 1e9, 500MB or 2GiB. A bare 2G is 2GiB."""
+    match = re.fullmatch(r"(\d+\.?\d*|\.\d+)(e\+?\d\d?)? *(?:([kmgt])(ib|b)?|b)?", text.strip().lower())
+    if not match:
+        raise ValueError(f"{text!r} is no size. Write it like 2GiB, 500MB or 1e9.")
+    digits, exponent, prefix, unit = match.groups("")
+    return round(float(digits + exponent) * (1000 if unit == "b" else 1024) ** " kmgt".index(prefix or " "))
+
+
+def positive(text: str) -> float:
+    """Read a finite number above zero."""
+    if not 0 < (value := float(text)) < math.inf:
+        raise ValueError(f"{text} is not a positive number.")
+    return value
+
+
+def _together(*decorators: Decorator) -> Decorator:
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return decorate
+
+
+def _flag(name: str, metavar: str, explanation: str, kind: Any = str, **settings: Any) -> Decorator:
+    # Naming the parameter keeps the capital letter of a matrix.
+    keyword = name.removeprefix("--").replace("-", "_")
+    return click.option(name, keyword, metavar=metavar, help=explanation, type=kind, **settings)
+
+
+model = _together(
+    click.argument("model"),
+    _flag("--B", "FILE", "Read the input matrix from this file."),
+    _flag("--C", "FILE", "Read the output matrix from this file."),
+    _flag("--E", "FILE", "Read the mass matrix from this file; beside M and K, the damping."),
+    _flag("--dt", "STEP", "Time is discrete with this step, or for 0 continuous.", float),
+    _flag("--random-inputs", "M", "Take M standard normal columns for B.", click.IntRange(1)),
+    _flag("--seed", "N", "The seed of --random-inputs.", click.IntRange(0), default=0),
+    click.option("--negate", is_flag=True, help="Use -A, as a positive definite stiffness matrix needs."),
+    _flag("--name", "NAME", "The struct or set to read, if MODEL holds several."),
+    _flag("--decimal", "MARK", "The decimal mark of text files: . or ,", click.Choice(".,")),
+    _flag("--max-bytes", "SIZE", "Refuse a file that claims a larger matrix.  [default: 4GiB]", size),
+)
+
+resources = _together(
+    _flag("--memory", "SIZE", "Memory for kept factorizations, like 2GiB or 500MB.", size),
+    _flag("--workers", "N", "The number of threads.", click.IntRange(1)),
+)
+
+
+def solver(methods: Sequence[str], tolerance: str = "--tol") -> Decorator:
+    """The flags of a solve by one of `methods`."""
+    return _together(
+        _flag(tolerance, "T", "The relative residual to reach.  [default: 1e-10]", positive),
+        _flag("--method", "NAME", f"One of {', '.join(methods)}.", click.Choice(methods), default="auto"),
+        _flag("--backend", "NAME", f"One of {', '.join(BACKENDS)}.", click.Choice(BACKENDS), default="auto"),
+        _flag("--maxiter", "N", "The most steps to take for one equation.", click.IntRange(1)),
+        resources,
+    )
+
+
+def output(contents: str, suffixes: Sequence[str]) -> Decorator:
+    """The flag -o."""
+    return click.option("-o", "--output", metavar="FILE", help=f"Write {contents} ({', '.join(suffixes)}).")
+
+
+def plot(contents: str) -> Decorator:
+    """The flag --plot."""
+    return _flag("--plot", "FILE", f"Draw {contents} (.png, .pdf, .svg).")
+
+
+resume = _flag("--resume", "FILE", "Go on from a saved solution, partial or of a looser tolerance.")
+
+
+def solver_keywords(flags: dict[str, Any]) -> dict[str, Any]:
+    """The options for a solver. Progress is for a terminal, and would litter a log."""
+    return {name: flags[name] for name in SOLVER_KEYWORDS} | {"progress": sys.stderr.isatty()}

@@ -1,0 +1,107 @@
+"""The command `info`: what the solvers see in a model before they begin."""
+
+from typing import Any
+
+import click
+import numpy as np
+import scipy.sparse as sp
+
+from ..backends.family import Family, is_hermitian
+from ..backends.selection import choose_engine
+from ..core.errors import InputError
+from ..core.linalg import Sparse
+from ..core.resources import show_bytes
+from ..pencils.build import Model
+from ..pencils.cayley import cayley_matrices
+from ..pencils.descriptor import DescriptorPencil
+from ..pencils.second_order import second_order_form
+from ..solvers.methods import goes_dense
+from ..solvers.options import LINEAR_METHODS, Options
+from ..solvers.session import session
+from ..systems.system import System
+from . import flags
+from .files import Files
+from .report import Report, counted
+from .verb import Verb, in_flags
+
+
+def _add_matrix(report: Report, name: str, matrix: Any) -> None:
+    if matrix is None:
+        report.add(name, "the identity", **{name: None})
+        return
+    M = sp.csr_array(matrix)
+    nonzeros, is_complex = int(np.count_nonzero(M.data)), M.dtype.kind == "c"
+    facts = {"shape": M.shape, "nonzeros": nonzeros, "complex": is_complex}
+    words = [
+        f"{M.shape[0]} x {M.shape[1]}",
+        counted(nonzeros, "nonzero"),
+        "complex" if is_complex else "real",
+    ]
+    if name in "AE":
+        facts["hermitian"] = is_hermitian(M)
+        words.append(("" if facts["hermitian"] else "not ") + ("Hermitian" if is_complex else "symmetric"))
+    report.add(name, ", ".join(words), **{name: facts})
+
+
+def _add_kind(report: Report, model: Model, system: System, options: Options) -> bool:
+    """State the structure, and return whether "auto" would solve densely."""
+    is_second_order = model.E is not None and second_order_form(model.A, model.E) is not None
+    try:
+        pencil = model.pencil(sign=int(system.dt is not None))
+    except InputError as error:
+        report.add("kind", f"unsupported. {error}", kind="unsupported", index=None, obstacle=str(error))
+        return False
+    index = pencil.manifold.index if isinstance(pencil, DescriptorPencil) else 0
+    kind = "second_order" if is_second_order else "descriptor" if index else "first_order"
+    words = [f"second order with {counted(system.n // 2, 'position')}" if is_second_order else "first order"]
+    if index:
+        words.append(f"descriptor of index {index} with {counted(pencil.order, 'finite eigenvalue')}")
+    report.add("kind", ", ".join(words), kind=kind, index=index, finite_eigenvalues=pencil.order)
+    return goes_dense(pencil, system.m, options)
+
+
+def _family(A: Sparse, E: Sparse | None, discrete: bool) -> Family:
+    """The matrices that a solve would factor."""
+    A, E = cayley_matrices(A, E) if discrete else (A, E)
+    E = sp.eye_array(A.shape[0], format="csr") if E is None else E
+    if form := second_order_form(A, E):
+        M, damping, K = form
+        return Family(K, -damping, M)
+    return Family(A, E)
+
+
+def _add_plan(report: Report, model: Model, system: System, dense: bool) -> None:
+    family = _family(model.A, model.E, system.dt is not None)
+    backend: str | None = "dense"
+    try:
+        if dense:
+            verdict = "none, for a model this small is solved densely"
+        else:
+            engine = choose_engine("auto", family, model.resources, system.m + system.p)
+            backend, nbytes = engine.name, engine.costs(False).nbytes
+            verdict = f"{backend}, holding about {show_bytes(nbytes)} for each real shift"
+    except InputError as error:
+        backend, verdict = None, f"none. {in_flags(str(error))}"
+        report.facts["obstacle"] = in_flags(str(error))
+    entries = round(family.fill.entries)
+    report.add("predicted fill", f"{entries:.1e} entries in L and U", predicted_fill=entries)
+    report.add("back end", verdict, backend=backend)
+
+
+@click.command(cls=Verb, epilog=flags.MODEL_HELP)
+@flags.resources
+@flags.model
+def info(memory: int | None, workers: int | None, **given: Any) -> Report:
+    """Describe a model, and how it would be solved.
+
+    States the sizes, nonzeros, symmetry and kind of the model, the predicted fill of a factorization, and
+    the back end that auto would choose for it on this machine.
+    """
+    system, report = Files(given).system(), Report()
+    report.add_model(system)
+    for name in "AEBCD":
+        _add_matrix(report, name, getattr(system, name))
+    options = Options.parse({"memory": memory, "workers": workers}, LINEAR_METHODS)
+    with session(system.A, system.E, options, system.m + system.p) as model:
+        _add_plan(report, model, system, dense=_add_kind(report, model, system, options))
+    return report

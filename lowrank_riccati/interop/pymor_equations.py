@@ -1,0 +1,152 @@
+"""Solvers for pyMOR's matrix equations. Importing this module imports pyMOR.
+
+pyMOR keeps B, C* and S alike as columns, and names the equation by a flag: `trans` is the one with A* X.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from pymor.algorithms.to_matrix import to_matrix
+from pymor.operators.block import BlockOperatorBase
+from pymor.operators.constructions import (
+    ConcatenationOperator,
+    IdentityOperator,
+    LincombOperator,
+    ZeroOperator,
+)
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.solvers.matrix_equations.interface import (
+    LyapunovSolver,
+    LyapunovSolverLR,
+    RiccatiSolver,
+    RiccatiSolverLR,
+)
+
+from .. import dense
+from ..core.errors import NoSolutionError, warn
+from ..core.linalg import Matrix, adjoint
+from ..core.results import LowRankSolution
+from ..solvers.linear import lyapunov, stein
+from ..solvers.riccati import care
+
+#: Up to this order any operator is turned into a matrix, if need be a dense one.
+LARGEST_DENSE = 1000
+#: A negative part of X up to this relative size is an error of the solve, and is left out of the factor.
+NEGLIGIBLE = 1e-10
+
+
+def _is_stored(operator: Any) -> bool:
+    if isinstance(operator, BlockOperatorBase):
+        return all(map(_is_stored, operator.blocks.flat))
+    if isinstance(operator, LincombOperator):
+        return all(map(_is_stored, operator.operators))
+    if isinstance(operator, ConcatenationOperator):
+        # A product through a narrow space, like B K, is dense however sparse its factors are.
+        return all(_is_stored(each) and each.source.dim == each.range.dim for each in operator.operators)
+    return operator is None or isinstance(operator, NumpyMatrixOperator | IdentityOperator | ZeroOperator)
+
+
+def can_be_matrix(operator: Any) -> bool:
+    """Whether `matrix` would take no more memory than the operator does, or little in any case."""
+    return operator is None or operator.source.dim <= LARGEST_DENSE or _is_stored(operator.assemble())
+
+
+def matrix(operator: Any, transposed: bool = False) -> Any:
+    """Return the sparse or dense matrix of an operator, or that of its adjoint."""
+    if operator is None:
+        return None
+    M = to_matrix(operator)
+    M = sp.csr_array(M) if sp.issparse(M) else np.asarray(M)
+    return M.conj().T if transposed else M
+
+
+def _is_for_pymor(equation: Any) -> bool:
+    if can_be_matrix(equation.A) and can_be_matrix(equation.E):
+        return False
+    warn("A or E is not made of stored matrices, so pyMOR's own solver takes this equation.", UserWarning)
+    return True
+
+
+def _warn_of_feedthrough(E: Any, *sides: Matrix) -> None:
+    """pyMOR projects A, B, C and E but leaves D alone, which loses what algebraic equations add to it."""
+    if E is not None:
+        algebraic = (abs(E).sum(axis=0) == 0) | (abs(E).sum(axis=1) == 0)
+        if any(W[algebraic].any() for W in sides):
+            warn(
+                "E is singular, and B or C acts on the algebraic part. That can add a feedthrough, which "
+                "pyMOR's reductors and norms leave out. lowrank_riccati.balanced_truncation keeps it.",
+                UserWarning,
+            )
+
+
+def _factor(equation: Any, solution: LowRankSolution) -> Any:
+    """Return the `VectorArray` Z with X = Z Z*."""
+    Z = solution.Z
+    assert Z is not None
+    if solution.D is not None:
+        Q, R = np.linalg.qr(Z)
+        values, vectors = np.linalg.eigh(R @ solution.D @ adjoint(R))
+        if values.min(initial=0) < -NEGLIGIBLE * values.max(initial=0):
+            raise NoSolutionError(
+                f"The solution has the eigenvalue {values[0]:.3g}, so it has no factor Z Z* as pyMOR needs. "
+                "lowrank_riccati.care returns it as Z D Z*."
+            )
+        Z = Q @ (vectors[:, values > 0] * np.sqrt(values[values > 0]))
+    return equation.A.source.from_numpy(Z)
+
+
+def _control_form(equation: Any) -> tuple[Any, Matrix, Matrix, dict[str, Any]]:
+    """Return A, B, C and the keywords of a Riccati equation, the filter's as the control one of the dual."""
+    A, E = (matrix(operator, not equation.trans) for operator in (equation.A, equation.E))
+    B, C = (equation.B, equation.C) if equation.trans else (equation.C, equation.B)
+    S = None if equation.S is None else equation.S.to_numpy()
+    return A, B.to_numpy(), adjoint(C.to_numpy()), {"E": E, "R": equation.R, "S": S}
+
+
+class LowRankLyapunov(LyapunovSolverLR):
+    """`lyapunov` and `stein` with the given options."""
+
+    def __init__(self, options: dict[str, Any]) -> None:
+        self.options = options
+
+    def _solve(self, equation: Any) -> Any:
+        if _is_for_pymor(equation):
+            return equation.solve_lr()
+        A, E, W = matrix(equation.A), matrix(equation.E), equation.B.to_numpy()
+        B, C = (None, adjoint(W)) if equation.trans else (W, None)
+        solution = (lyapunov if equation.cont_time else stein)(A, B=B, C=C, E=E, **self.options)
+        _warn_of_feedthrough(E, W)
+        return _factor(equation, solution)
+
+
+class LowRankRiccati(RiccatiSolverLR):
+    """`care` with the given options."""
+
+    def __init__(self, options: dict[str, Any]) -> None:
+        self.options = options
+
+    def _solve(self, equation: Any) -> Any:
+        if _is_for_pymor(equation):
+            return equation.solve_lr()
+        A, B, C, terms = _control_form(equation)
+        solution = care(A, B, C, **terms, **self.options)
+        _warn_of_feedthrough(terms["E"], B, adjoint(C))
+        return _factor(equation, solution)
+
+
+class DenseLyapunov(LyapunovSolver):
+    """`dense.lyapunov` and `dense.stein`."""
+
+    def _solve(self, equation: Any) -> Matrix:
+        A, E = (matrix(operator, not equation.trans) for operator in (equation.A, equation.E))
+        W = equation.B.to_numpy()
+        return (dense.lyapunov if equation.cont_time else dense.stein)(A, W @ adjoint(W), E=E).X
+
+
+class DenseRiccati(RiccatiSolver):
+    """`dense.care`."""
+
+    def _solve(self, equation: Any) -> Matrix:
+        A, B, C, terms = _control_form(equation)
+        return dense.care(A, adjoint(C) @ C, B=B, **terms).X

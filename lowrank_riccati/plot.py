@@ -1,0 +1,227 @@
+"""Pictures of a solve and of a reduction. They need matplotlib, the extra `plot`.
+
+Each function returns a `Figure` that pyplot does not know of: call its `savefig`, or let a notebook
+show it. Those with `ax=` draw into axes of your own instead.
+"""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .core import checks
+from .core.errors import InputError
+from .core.linalg import Matrix, Vector
+from .core.results import LowRankSolution, SylvesterSolution
+from .systems.balancing import Reduction
+from .systems.proper import require_system
+from .systems.system import System
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+__all__ = [
+    "convergence",
+    "frequency_response",
+    "hankel_singular_values",
+    "reduction_overview",
+    "shifts",
+    "solver_overview",
+]
+
+Solution = LowRankSolution | SylvesterSolution
+#: One solution, or several under the labels for the legend.
+Solutions = Solution | Mapping[str, Solution]
+
+#: Okabe and Ito's colours, which readers with a colour deficiency can tell apart.
+BLUE, ORANGE, GREEN, PURPLE, GREY = COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#777777"
+#: Each frequency costs a factorization of the full model.
+FREQUENCIES, RESONANCES = 100, 30
+
+
+def require_matplotlib() -> Any:
+    """Return matplotlib's class `Figure`."""
+    try:
+        from matplotlib.figure import Figure
+    except ImportError as error:
+        raise InputError(
+            f"Pictures need matplotlib, the extra `plot`: pip install matplotlib. ({error})"
+        ) from None
+    return Figure
+
+
+def _figure(width: float = 6.0, height: float = 4.0) -> "Figure":
+    return require_matplotlib()(figsize=(width, height), layout="constrained")
+
+
+def _finish(ax: "Axes", **labels: Any) -> Any:
+    ax.set(**labels)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(color="0.9")
+    ax.set_axisbelow(True)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small", edgecolor="none")
+    return ax.figure
+
+
+def _count_along_x(ax: "Axes") -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+
+
+def _positive(values: Any) -> Vector:
+    """Leave gaps for what a logarithmic axis cannot show."""
+    return np.where(np.greater(values, 0), values, np.nan)
+
+
+def _labelled(solutions: Solutions) -> list[tuple[str, Solution, str]]:
+    named = solutions if isinstance(solutions, Mapping) else {"": solutions}
+    if not all(isinstance(solution, Solution) for solution in named.values()):
+        raise InputError("solutions must be the result of a sparse solver, or a dict of such results.")
+    return [
+        (label or solution.stats.method, solution, COLOURS[index % len(COLOURS)])
+        for index, (label, solution) in enumerate(named.items())
+    ]
+
+
+def convergence(solutions: Solutions, *, ax: "Axes | None" = None) -> "Figure":
+    """Draw the iteration's estimate of the residual at each step, and as a star the recomputed residual."""
+    ax = ax or _figure().subplots()
+    for label, solution, colour in _labelled(solutions):
+        steps = len(solution.history)
+        ax.plot(np.arange(1, steps + 1), _positive(solution.history), ".-", color=colour, label=label)
+        ax.plot(
+            steps, _positive(solution.residual), "*", color=colour, markersize=12, markeredgecolor="white"
+        )
+    ax.plot([], [], "*", color=GREY, markersize=9, label="recomputed from the result")
+    _count_along_x(ax)
+    return _finish(ax, title="Convergence", xlabel="step", ylabel="relative residual", yscale="log")
+
+
+def shifts(solutions: Solutions, *, ax: "Axes | None" = None) -> "Figure":
+    """Draw the shifts s of A + s E, each with the number of its uses if it served more than once.
+
+    In discrete time they belong to the Cayley transform, so they lie in the left half plane too.
+    """
+    ax = ax or _figure().subplots()
+    drawn: list[complex] = []
+    for index, (label, solution, colour) in enumerate(_labelled(solutions)):
+        used = solution.stats.shifts
+        values, uses = np.unique(used[np.isfinite(used)], return_counts=True)
+        if values.size:
+            ax.plot(values.real, values.imag, "ox+sd"[index % 5], color=colour, fillstyle="none", label=label)
+        for value, count in zip(values[uses > 1], uses[uses > 1], strict=True):
+            place: dict[str, Any] = {"xytext": (0, -14 if index % 2 else 7), "textcoords": "offset points"}
+            ax.annotate(f"{count}×", (value.real, value.imag), color=colour, ha="center", size=8, **place)
+        drawn += list(values)
+    if not drawn:
+        ax.text(0.5, 0.5, "No shifts were used.", ha="center", color=GREY, transform=ax.transAxes)
+        return _finish(ax, title="Shifts", xticks=[], yticks=[])
+    # Shifts span decades, on both sides of the real axis.
+    sizes = np.abs(drawn)[np.nonzero(drawn)] if np.any(drawn) else np.ones(1)
+    smallest, reach = 10 ** np.floor(np.log10(sizes.min())), 3 * sizes.max()
+    ax.set_xscale("symlog", linthresh=smallest, linscale=0.5)
+    ax.set_yscale("symlog", linthresh=smallest)
+    ax.set_xlim(-reach, reach if np.real(drawn).max() > 0 else smallest / 2)
+    ax.set_ylim(-reach, reach)
+    if not np.imag(drawn).any():
+        ax.set_yticks([0])
+    return _finish(ax, title="Shifts", xlabel="Re s", ylabel="Im s")
+
+
+def solver_overview(solutions: Solutions) -> "Figure":
+    """Draw `convergence` and `shifts` side by side."""
+    left, right = _figure(10, 4).subplots(1, 2)
+    convergence(solutions, ax=left)
+    return shifts(solutions, ax=right)
+
+
+def _is_lqg(reduction: Reduction) -> bool:
+    return reduction.gramians[0].K is not None
+
+
+def hankel_singular_values(values: Reduction | Vector, *, ax: "Axes | None" = None) -> "Figure":
+    """Draw a vector of Hankel singular values, or those that a reduction kept and dropped."""
+    ax = ax or _figure().subplots()
+    title = "Hankel singular values"
+    if isinstance(values, Reduction):
+        index, order = np.arange(1, len(values.hsv) + 1), values.order
+        ax.plot(index[:order], _positive(values.hsv[:order]), "o", color=BLUE, ms=4, label=f"kept ({order})")
+        ax.plot(index[order:], _positive(values.hsv[order:]), ".", color=GREY, label="dropped")
+        title = "LQG characteristic values" if _is_lqg(values) else title
+    else:
+        sigma = checks.dense_matrix("values", values).ravel()
+        ax.plot(np.arange(1, len(sigma) + 1), _positive(sigma), "o", color=BLUE, ms=4)
+    _count_along_x(ax)
+    return _finish(ax, title=title, xlabel="index", yscale="log")
+
+
+def _telling_frequencies(reduced: System) -> Vector:
+    """Cover the reduced model's poles with a margin, and hit its sharpest resonances."""
+    poles, nyquist = np.linalg.eigvals(reduced.A).astype(complex), np.inf
+    if reduced.dt is not None:
+        poles, nyquist = np.log(poles[poles != 0]) / reduced.dt, np.pi / reduced.dt
+    poles = poles[np.abs(poles) > 1e-12 * np.abs(poles).max(initial=0)]
+    sizes = np.abs(poles) if poles.size else np.ones(1)
+    highest = 30 * sizes.max() if reduced.dt is None else nyquist
+    grid = np.geomspace(min(sizes.min(), highest) / 30, highest, FREQUENCIES)
+    damping = np.abs(poles.real) / np.abs(poles)
+    sharp = np.flatnonzero((damping > 1e-12) & (damping < 0.1))
+    peaks = poles[sharp[np.argsort(damping[sharp])][: 2 * RESONANCES]]
+    flanks = np.abs(peaks.imag) + np.outer([-3, 0, 3], np.abs(peaks.real))
+    return np.unique(np.r_[grid, flanks[flanks <= highest]])
+
+
+def _gain(responses: Matrix) -> Vector:
+    """The largest singular value at each frequency, of either sign."""
+    return _positive(np.linalg.svdvals(responses).max(axis=(0, 2), initial=0))
+
+
+def frequency_response(
+    system: System,
+    reduction: Reduction,
+    frequencies: Any = None,
+    *,
+    ax: "Axes | None" = None,
+    **options: Any,
+) -> "Figure":
+    """Draw the largest singular values of G, of the reduced Gᵣ and of G − Gᵣ, and the error bound.
+
+    `frequencies` are angular, and by default cover the poles of Gᵣ, in discrete time up to π/dt. For
+    complex data the larger of the values at ±ω is shown. An LQG reduction bounds the error of the coprime
+    factors and not of G, so its bound is not drawn. The options are those of `System.transfer_function`.
+    """
+    if not isinstance(reduction, Reduction) or len(reduction.V) != require_system(system).n:
+        raise InputError("reduction must be the result of a balanced truncation of system.")
+    ax, reduced = ax or _figure().subplots(), reduction.system
+    omega = _telling_frequencies(reduced) if frequencies is None else frequencies
+    omega = np.sort(checks.dense_matrix("frequencies", omega).ravel())
+    if np.iscomplexobj(omega) or not omega.size or omega[0] <= 0:
+        raise InputError("frequencies must be positive real numbers ω, not points iω.")
+    is_complex = any(np.iscomplexobj(M) for M in (system.A, system.B, system.C, system.D, system.E))
+    s = np.outer([1j, -1j] if is_complex else [1j], omega)
+    points = s if system.dt is None else np.exp(s * system.dt)
+    G, Gr = system.transfer_function(points, **options), reduced.transfer_function(points)
+
+    gain, error = _gain(G), _gain(G - Gr)
+    ax.plot(omega, gain, color=BLUE, linewidth=2.5, label=f"full, {system.n:,} states")
+    ax.plot(omega, _gain(Gr), "--", color=ORANGE, label=f"reduced, {reduction.order} states")
+    ax.plot(omega, error, color=GREEN, label="error")
+    if reduction.error_bound > 0 and not _is_lqg(reduction):
+        ax.axhline(reduction.error_bound, color="black", linestyle=":", label="error bound")
+    ax.set(xscale="log", yscale="log", xmargin=0)
+    # Diffusion lets G fall by hundreds of decades, which would flatten all that is of interest.
+    if np.isfinite(error).any() and ax.get_ylim()[0] < (floor := np.nanmax(error) / 1e4):
+        ax.set_ylim(floor, 5 * np.nanmax([*gain, *error, reduction.error_bound]))
+    return _finish(ax, title="Frequency response", xlabel="ω (rad/s)", ylabel="largest singular value")
+
+
+def reduction_overview(
+    system: System, reduction: Reduction, frequencies: Any = None, **options: Any
+) -> "Figure":
+    """Draw `hankel_singular_values` and `frequency_response` side by side."""
+    left, right = _figure(10, 4).subplots(1, 2, width_ratios=[2, 3])
+    frequency_response(system, reduction, frequencies, ax=right, **options)
+    return hankel_singular_values(reduction, ax=left)
