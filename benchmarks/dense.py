@@ -1,6 +1,6 @@
 """The dense solvers against SciPy and Slycot: accuracy on CAREX and DAREX, and speed. Prints Markdown.
 
-python benchmarks/dense.py [--only accuracy|speed] [--sizes 10 50 200 800]
+python benchmarks/dense.py [--only accuracy|speed] [--sizes 10 50 200 800] [--full]
 """
 
 import argparse
@@ -206,7 +206,11 @@ def linear_calls(problem):
     return partial(dense.lyapunov, A, Q), partial(scipy.linalg.solve_continuous_lyapunov, A.T, -Q), by_slycot
 
 
-def speed(sizes):
+def milliseconds(duration):
+    return "–" if duration == np.inf else f"{1e3 * duration:.{2 if duration < 0.01 else 0}f}"
+
+
+def speed(sizes, full):
     columns = "equation", "model", "n", "method", "residual", "ours", "SciPy", "Slycot", "speed-up"
     header("Milliseconds for one solve, checks included", *columns)
     for equation, discrete, calls in (
@@ -216,22 +220,29 @@ def speed(sizes):
         ("Stein", True, linear_calls),
     ):
         for model in (random_model, diffusion_model):
-            for n in sizes:
+            scipy_lags = False
+            for n in sorted(sizes):
                 problem = model(n, discrete)
-                solvers = calls(problem)
-                solution, (own, *peers) = solvers[0](), map(seconds, solvers)
-                times = (f"{1e3 * value:.{2 if value < 0.01 else 0}f}" for value in (own, *peers))
-                speed_up = f"{min(peers) / own:.1f}"
+                own_call, scipy_call, slycot_call = calls(problem)
+                solution, own, slycot = own_call(), seconds(own_call), seconds(slycot_call)
+                in_scipy = np.inf if scipy_lags and n > 400 and not full else seconds(scipy_call)
+                scipy_lags = in_scipy > 3 * slycot
+                times = map(milliseconds, (own, in_scipy, slycot))
+                speed_up = f"{min(in_scipy, slycot) / own:.1f}"
                 row(equation, problem.name, n, solution.method, f"{solution.residual:.0e}", *times, speed_up)
-    print("\nSlycot is SB02MD or SB03MD. The speed-up is over the faster of SciPy and Slycot.")
+    print(
+        "\nSlycot is SB02MD or SB03MD. The speed-up is over the faster of SciPy and Slycot. Above n = 400, "
+        "SciPy is left out where it took over 3 times as long as Slycot at the size before; --full runs it."
+    )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", choices=["accuracy", "speed"])
     parser.add_argument("--sizes", type=int, nargs="+", default=[10, 50, 200, 800])
+    parser.add_argument("--full", action="store_true", help="time SciPy at every size; takes minutes more")
     arguments = parser.parse_args()
     if arguments.only != "speed":
         accuracy()
     if arguments.only != "accuracy":
-        speed(arguments.sizes)
+        speed(arguments.sizes, arguments.full)

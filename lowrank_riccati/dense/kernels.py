@@ -10,7 +10,7 @@ from contextlib import suppress
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ..core.linalg import EPS, Matrix, Vector, adjoint
+from ..core.linalg import EPS, Matrix, Vector, adjoint, hermitian_part
 
 
 def norm(M: Matrix) -> float:
@@ -45,6 +45,19 @@ def times(M: Matrix, E: Matrix | None) -> Matrix:
 def congruence(M: Matrix, E: Matrix | None) -> Matrix:
     """Return E* M E, where None stands for the identity."""
     return M if E is None else adjoint(E) @ M @ E
+
+
+def hermitian_product(L: Matrix, R: Matrix) -> Matrix:
+    """Return a product L R that is known to be Hermitian, and exactly so, from its upper blocks alone."""
+    n = len(L)
+    if n < 128:
+        return hermitian_part(L @ R)
+    P, width = np.empty((n, n), np.result_type(L, R)), -(-n // min(n // 48, 6))
+    for start in range(0, n, width):
+        block, rest = slice(start, start + width), slice(start + width, None)
+        np.matmul(L[block], R[:, start:], out=P[block, start:])
+        P[block, block], P[rest, block] = hermitian_part(P[block, block]), adjoint(P[block, rest])
+    return P
 
 
 def scaled(rows: Vector, M: Matrix, columns: Vector) -> Matrix:

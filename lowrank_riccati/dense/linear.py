@@ -75,7 +75,7 @@ def _is_huge(point: Point) -> bool:
 
 
 def _sensitivity(point: Point, solve: Callable[[Matrix], Matrix]) -> float:
-    """Estimate the relative change of X under rounding errors in the data, by solving for a sample of them."""
+    """Estimate the relative change of X under rounding errors in the data, by solving for a sample."""
     n = len(point.X)
     return ratio(norm(solve(hermitian_part(point.noise * probes(n, n)))), norm(point.X))
 

@@ -7,7 +7,7 @@ from numpy.linalg import LinAlgError, cholesky, eigh, inv, slogdet, solve
 
 from ..core.linalg import EPS, Matrix, adjoint, hermitian_part
 from .driver import Step
-from .kernels import cayley_parameter, inverse, norm, plus_identity, thin_factor
+from .kernels import cayley_parameter, hermitian_product, inverse, norm, plus_identity, thin_factor
 
 
 def fixed_point(A: Matrix, G: Matrix, Q: Matrix) -> Iterator[Step]:
@@ -23,8 +23,8 @@ def plain_sda(A: Matrix, G: Matrix, Q: Matrix) -> Iterator[Step]:
     while True:
         W = inverse(plus_identity(G @ Q))
         WA = W @ A
-        Q = hermitian_part(Q + adjoint(A) @ Q @ WA)
-        G = hermitian_part(G + A @ W @ G @ adjoint(A))
+        Q = Q + hermitian_product(adjoint(A) @ Q, WA)
+        G = G + hermitian_product(A @ hermitian_product(W, G), adjoint(A))
         A = A @ WA
         yield Step(Q, np.square(norm(A)), dual=G)
 
@@ -51,8 +51,9 @@ def sda(A: Matrix, G: Matrix, Q: Matrix) -> Iterator[Step]:
         # By Woodbury's identity, (I + G Q)⁻¹ = I − V V* Q with V = F root.
         V = F @ root
         WA = A - V @ (adjoint(QF @ root) @ A)
-        Q = hermitian_part(Q + adjoint(A) @ Q @ WA)
+        Q = Q + hermitian_product(adjoint(A) @ Q, WA)
         F = np.hstack([F, A @ V])
+        # Compression pays only while F is thin, and wide enough to hold noise.
         F = _without_noise(F) if 16 < F.shape[1] < n // 2 else F
         A, G = A @ WA, F @ adjoint(F)
         yield Step(Q, np.square(norm(A)), dual=G)
@@ -87,7 +88,7 @@ def cayley(A: Matrix, G: Matrix, Q: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     # Block elimination needs two inverses of order n, a quarter of the work of one of order 2n.
     G_resolvent = G @ adjoint(resolvent)
     W = 2 * inverse(plus_identity(A / tau + G_resolvent @ Q, -1))
-    return plus_identity(W), hermitian_part(W @ G_resolvent), hermitian_part(adjoint(resolvent) @ Q @ W)
+    return plus_identity(W), hermitian_product(W, G_resolvent), hermitian_product(adjoint(resolvent) @ Q, W)
 
 
 def cayley_sda(A: Matrix, G: Matrix, Q: Matrix) -> Iterator[Step]:

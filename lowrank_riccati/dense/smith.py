@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.linalg import EPS, Matrix, adjoint
 from .driver import Step
-from .kernels import cayley_parameter, inverse, norm, plus_identity
+from .kernels import cayley_parameter, hermitian_product, inverse, norm, plus_identity
 
 
 def smith(A: Matrix, Q: Matrix) -> Iterator[Step]:
@@ -21,7 +21,7 @@ def smith(A: Matrix, Q: Matrix) -> Iterator[Step]:
 def squared_smith(A: Matrix, Q: Matrix) -> Iterator[Step]:
     """Yield the Smith iterates X₂, X₄, X₈, … of X − A* X A = Q."""
     while True:
-        Q = Q + adjoint(A) @ Q @ A
+        Q = Q + hermitian_product(adjoint(A) @ Q, A)
         A = A @ A
         yield Step(Q, np.square(norm(A)))
 
@@ -30,7 +30,9 @@ def cayley_smith(A: Matrix, Q: Matrix) -> Iterator[Step]:
     """Yield squared Smith iterates of the Stein equation in (A + τI)(A − τI)⁻¹ that A* X + X A + Q = 0 is."""
     tau = cayley_parameter(A)
     resolvent = 2 * inverse(plus_identity(A / tau, -1))
-    yield from squared_smith(plus_identity(resolvent), adjoint(resolvent) @ Q @ resolvent / (2 * tau))
+    yield from squared_smith(
+        plus_identity(resolvent), hermitian_product(adjoint(resolvent) @ Q, resolvent) / (2 * tau)
+    )
 
 
 def sign_steps(A: Matrix, invert: Callable[[Matrix], Matrix]) -> Iterator[tuple[float, Matrix, float]]:
@@ -58,5 +60,5 @@ def sign(A: Matrix, Q: Matrix) -> Iterator[Step]:
     """Yield the iterates of A* X + X A + Q = 0 from sign [A 0; Q −A*] = [−I 0; 2X I]."""
     X = Q / 2
     for tau, W, remainder in sign_steps(A, inverse):
-        X = (X + adjoint(W) @ X @ W) / (2 * tau)
+        X = (X + hermitian_product(adjoint(W) @ X, W)) / (2 * tau)
         yield Step(X, remainder)

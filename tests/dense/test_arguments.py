@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 import scipy.sparse
-from dense.draws import Draw, distance
+from dense.draws import Draw, H, distance
 
 from lowrank_riccati import InputError, dense
-from lowrank_riccati.dense.kernels import inverse, norm
+from lowrank_riccati.dense.kernels import hermitian_product, inverse, norm
 
 I, EMPTY = np.eye(2), np.zeros((0, 0))
 
@@ -55,6 +55,15 @@ def test_extreme_magnitudes(size):
     assert dense.care(size, size, size).X.item() == pytest.approx(1 + np.sqrt(2))
     assert dense.lyapunov(-size * I, size * I).X == pytest.approx(I / 2)
     assert norm(np.array([3 * size, 4 * size])) / size == pytest.approx(5)
+
+
+@pytest.mark.parametrize("n", [5, 131, 301])
+def test_hermitian_product_is_the_product(n):
+    draw = Draw(0, n, is_complex=True)
+    A, Q = draw.matrix(), draw.hermitian()
+    P = hermitian_product(H(A) @ Q, A)
+    assert distance(P, H(A) @ Q @ A) < 1e-14
+    assert np.array_equal(P, H(P))
 
 
 def test_inverse_pivots_where_the_leading_block_is_nearly_singular():
