@@ -59,9 +59,10 @@ def _finish(ax: "Axes", **labels: Any) -> Any:
     ax.set(**labels)
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(color="0.9")
+    ax.minorticks_off()
     ax.set_axisbelow(True)
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small", edgecolor="none")
+        ax.legend(fontsize="small", edgecolor="0.85")
     return ax.figure
 
 
@@ -100,6 +101,21 @@ def convergence(solutions: Solutions, *, ax: "Axes | None" = None) -> "Figure":
     return _finish(ax, title="Convergence", xlabel="step", ylabel="relative residual", yscale="log")
 
 
+def _applied_shifts(solution: Solution) -> Vector:
+    """The finite shifts. The record of a real equation holds one of each conjugate pair."""
+    used = solution.stats.shifts[np.isfinite(solution.stats.shifts)]
+    arrays = [solution.Z, solution.K] if isinstance(solution, LowRankSolution) else [solution.left]
+    is_real = all(M is None or M.dtype.kind != "c" for M in arrays)
+    return np.r_[used, used[used.imag != 0].conj()] if is_real else used
+
+
+def _decades(values: Vector) -> tuple[float, float]:
+    """The range of a logarithmic axis for the sizes of `values`. What is far smaller shows as zero."""
+    largest = np.abs(values).max() or 1.0
+    smallest = np.abs(values).min(initial=largest, where=np.abs(values) > 1e-10 * largest)
+    return 10 ** np.floor(np.log10(smallest)), 3 * largest
+
+
 def shifts(solutions: Solutions, *, ax: "Axes | None" = None) -> "Figure":
     """Draw the shifts s of A + s E, each with the number of its uses if it served more than once.
 
@@ -108,8 +124,7 @@ def shifts(solutions: Solutions, *, ax: "Axes | None" = None) -> "Figure":
     ax = ax or _figure().subplots()
     drawn: list[complex] = []
     for index, (label, solution, colour) in enumerate(_labelled(solutions)):
-        used = solution.stats.shifts
-        values, uses = np.unique(used[np.isfinite(used)], return_counts=True)
+        values, uses = np.unique(_applied_shifts(solution), return_counts=True)
         if values.size:
             ax.plot(values.real, values.imag, "ox+sd"[index % 5], color=colour, fillstyle="none", label=label)
         for value, count in zip(values[uses > 1], uses[uses > 1], strict=True):
@@ -120,12 +135,11 @@ def shifts(solutions: Solutions, *, ax: "Axes | None" = None) -> "Figure":
         ax.text(0.5, 0.5, "No shifts were used.", ha="center", color=GREY, transform=ax.transAxes)
         return _finish(ax, title="Shifts", xticks=[], yticks=[])
     # Shifts span decades, on both sides of the real axis.
-    sizes = np.abs(drawn)[np.nonzero(drawn)] if np.any(drawn) else np.ones(1)
-    smallest, reach = 10 ** np.floor(np.log10(sizes.min())), 3 * sizes.max()
-    ax.set_xscale("symlog", linthresh=smallest, linscale=0.5)
-    ax.set_yscale("symlog", linthresh=smallest)
-    ax.set_xlim(-reach, reach if np.real(drawn).max() > 0 else smallest / 2)
-    ax.set_ylim(-reach, reach)
+    (narrowest, widest), (lowest, highest) = _decades(np.real(drawn)), _decades(np.imag(drawn))
+    ax.set_xscale("symlog", linthresh=narrowest, linscale=0.7)
+    ax.set_yscale("symlog", linthresh=lowest, linscale=0.7)
+    ax.set_xlim(-widest, widest if np.real(drawn).max() > 0 else narrowest / 2)
+    ax.set_ylim(-2 * highest, 2 * highest)
     if not np.imag(drawn).any():
         ax.set_yticks([0])
     return _finish(ax, title="Shifts", xlabel="Re s", ylabel="Im s")
@@ -200,13 +214,13 @@ def frequency_response(
     omega = np.sort(checks.dense_matrix("frequencies", omega).ravel())
     if np.iscomplexobj(omega) or not omega.size or omega[0] <= 0:
         raise InputError("frequencies must be positive real numbers ω, not points iω.")
-    is_complex = any(np.iscomplexobj(M) for M in (system.A, system.B, system.C, system.D, system.E))
+    is_complex = any(M.dtype.kind == "c" for M in (reduced.A, reduced.B, reduced.C, reduced.D))
     s = np.outer([1j, -1j] if is_complex else [1j], omega)
     points = s if system.dt is None else np.exp(s * system.dt)
     G, Gr = system.transfer_function(points, **options), reduced.transfer_function(points)
 
     gain, error = _gain(G), _gain(G - Gr)
-    ax.plot(omega, gain, color=BLUE, linewidth=2.5, label=f"full, {system.n:,} states")
+    ax.plot(omega, gain, color=BLUE, alpha=0.45, linewidth=3.5, label=f"full, {system.n:,} states")
     ax.plot(omega, _gain(Gr), "--", color=ORANGE, label=f"reduced, {reduction.order} states")
     ax.plot(omega, error, color=GREEN, label="error")
     if reduction.error_bound > 0 and not _is_lqg(reduction):

@@ -97,6 +97,6 @@ def plot(contents: str) -> Decorator:
 resume = _flag("--resume", "FILE", "Go on from a saved solution, partial or of a looser tolerance.")
 
 
-def solver_keywords(flags: dict[str, Any]) -> dict[str, Any]:
+def solver_keywords(flags: dict[str, Any], **more: Any) -> dict[str, Any]:
     """The options for a solver. Progress is for a terminal, and would litter a log."""
-    return {name: flags[name] for name in SOLVER_KEYWORDS} | {"progress": sys.stderr.isatty()}
+    return {name: flags[name] for name in SOLVER_KEYWORDS} | {"progress": sys.stderr.isatty()} | more

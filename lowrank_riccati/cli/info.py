@@ -70,19 +70,17 @@ def _family(A: Sparse, E: Sparse | None, discrete: bool) -> Family:
     return Family(A, E)
 
 
-def _add_plan(report: Report, model: Model, system: System, dense: bool) -> None:
+def _add_plan(report: Report, model: Model, system: System) -> None:
     family = _family(model.A, model.E, system.dt is not None)
-    backend: str | None = "dense"
+    backend = None
     try:
-        if dense:
-            verdict = "none, for a model this small is solved densely"
-        else:
-            engine = choose_engine("auto", family, model.resources, system.m + system.p)
-            backend, nbytes = engine.name, engine.costs(False).nbytes
-            verdict = f"{backend}, holding about {show_bytes(nbytes)} for each real shift"
+        engine = choose_engine("auto", family, model.resources, system.m + system.p)
     except InputError as error:
-        backend, verdict = None, f"none. {in_flags(str(error))}"
         report.facts["obstacle"] = in_flags(str(error))
+        verdict = f"none. {report.facts['obstacle']}"
+    else:
+        backend = engine.name
+        verdict = f"{backend}, holding about {show_bytes(engine.costs(False).nbytes)} for each real shift"
     entries = round(family.fill.entries)
     report.add("predicted fill", f"{entries:.1e} entries in L and U", predicted_fill=entries)
     report.add("back end", verdict, backend=backend)
@@ -103,5 +101,10 @@ def info(memory: int | None, workers: int | None, **given: Any) -> Report:
         _add_matrix(report, name, getattr(system, name))
     options = Options.parse({"memory": memory, "workers": workers}, LINEAR_METHODS)
     with session(system.A, system.E, options, system.m + system.p) as model:
-        _add_plan(report, model, system, dense=_add_kind(report, model, system, options))
+        if _add_kind(report, model, system, options):
+            report.add(
+                "back end", "none: auto solves this model densely", backend="dense", predicted_fill=None
+            )
+        else:
+            _add_plan(report, model, system)
     return report

@@ -75,8 +75,9 @@ def hsv(count: int, tol: float | None, **given: Any) -> Report:
 def reduce(order: int | None, tol: float | None, lqg: bool, solver_tol: float | None, **given: Any) -> Report:
     """Reduce a model by balanced truncation.
 
-    At no frequency do the two transfer functions differ by more than the error bound. With --lqg the
-    bound is on their normalized coprime factors instead, and radi and newton_adi take the place of adi.
+    Up to the accuracy of the Gramians, the two transfer functions differ at no frequency by more than the
+    error bound. With --lqg the bound is on their normalized coprime factors instead, and the methods radi
+    and newton_adi take the place of adi.
     """
     if order is not None and tol is not None:
         raise InputError("Give --order or --tol, not both.")

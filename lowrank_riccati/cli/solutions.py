@@ -49,7 +49,7 @@ def gramian(which: str, tol: float | None, **given: Any) -> Report:
     if which == "both":
         pair = [path.with_stem(f"{path.stem}_{letter}") for path in outputs for letter in "PQ"]
         outputs = [files.claim(path, SOLUTION_SUFFIXES) for path in pair]
-    system, options = files.system(), flags.solver_keywords(given) | {"tol": tol}
+    system, options = files.system(), flags.solver_keywords(given, tol=tol)
     X0 = files.start(system)
     with files.solving(resumable=which != "both"):
         if which == "both":
@@ -92,7 +92,7 @@ def lqr(gain_only: bool, kalman: bool, tol: float | None, **given: Any) -> Repor
     The filter's gain is L = K*.
     """
     files = Files(given, SOLUTION_SUFFIXES)
-    system, options = files.system(), flags.solver_keywords(given) | {"tol": tol, "gain_only": gain_only}
+    system, options = files.system(), flags.solver_keywords(given, tol=tol, gain_only=gain_only)
     options |= {name: files.matrix(name) for name in ("R", "S", "weight")}
     options |= {"K0": files.matrix("K0", "K"), "X0": files.start(system)}
     with files.solving(resumable=not gain_only):

@@ -1,0 +1,117 @@
+"""`info`, `gallery`, `fetch` and the sample files. `fetch` only ever meets a server on loopback."""
+
+import re
+import threading
+from functools import partial
+from http.server import HTTPServer, SimpleHTTPRequestHandler
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+import lowrank_riccati as lr
+
+MATRICES = Path(__file__).parents[2] / "matrices"
+SAMPLES = {
+    "fem_heat.mat": lambda: lr.gallery.fem_heat(36, inputs=2),
+    "convection_diffusion_2d.mat": lambda: lr.gallery.convection_diffusion(30, inputs=3),
+    "convection_diffusion_3d.mat": lambda: lr.gallery.convection_diffusion(12, dim=3),
+    "mass_spring_damper.mat": lambda: lr.gallery.mass_spring_damper(300),
+    "penzl_fom.mtx": lr.gallery.penzl_fom,
+}
+
+
+def is_same(system, other):
+    pairs = [(getattr(system, name), getattr(other, name)) for name in "ABCDE"]
+    return system.dt == other.dt and all(
+        M is N if M is None or N is None else abs(M - N).max() <= 1e-13 * abs(N).max() for M, N in pairs
+    )
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+def test_a_sample_file_is_the_gallerys_model_and_its_stated_command_writes_it(run, name):
+    sample = lr.load_system(MATRICES / name)
+    assert is_same(sample, SAMPLES[name]())
+    page = (MATRICES / "README.md").read_text(encoding="utf-8")
+    (line,) = re.findall(rf"lowrank-riccati (gallery .* -o) matrices/{name}", page)
+    run(f"{line} {name}")
+    assert is_same(sample, lr.load_system(name))
+
+
+def test_gallery_lists_every_model_with_its_parameters(run, facts):
+    models = facts("gallery")["models"]
+    assert list(models) == lr.gallery.__all__
+    assert models["penzl_fom"]["parameters"] == {"size": 1000}
+    assert "size=1000" in run("gallery").stdout
+
+
+def test_gallery_reads_numbers_and_tuples(run):
+    run("gallery convection-diffusion size=6 velocity=5,-2.5 outputs=None -o model.npz")
+    assert is_same(lr.load_system("model.npz"), lr.gallery.convection_diffusion(6, velocity=(5, -2.5)))
+
+
+@pytest.mark.parametrize(
+    ("model", "kind", "index", "finite", "symmetric"),
+    [
+        ("heat size=6", "first_order", 0, 36, True),
+        ("sampled_heat size=6", "first_order", 0, 36, True),
+        ("convection_diffusion size=6", "first_order", 0, 36, False),
+        ("mass_spring_damper size=6", "second_order", 0, 12, False),
+        ("descriptor_heat size=6", "descriptor", 1, 24, True),
+        ("stokes size=6", "descriptor", 2, 25, True),
+    ],
+)
+def test_info_tells_the_kind(run, facts, model, kind, index, finite, symmetric):
+    run(f"gallery {model} -o model.mat")
+    report = facts("info model.mat")
+    assert (report["kind"], report["index"], report["finite_eigenvalues"]) == (kind, index, finite)
+    assert report["A"]["hermitian"] == symmetric
+    assert report["A"]["nonzeros"] == np.count_nonzero(lr.load_system("model.mat").A.toarray())
+
+
+@pytest.mark.parametrize("model", ["heat size=40", "convection_diffusion size=40"])
+def test_info_foretells_the_back_end_and_the_fill(run, facts, model):
+    run(f"gallery {model} -o model.mat")
+    report, solved = facts("info model.mat"), facts("gramian model.mat")["solutions"]["controllability"]
+    assert report["backend"] == solved["backend"]
+    A = lr.load_system("model.mat").A.tocsc()
+    factors = splu(A, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0)
+    assert 1 / 3 < report["predicted_fill"] / (factors.L.nnz + factors.U.nnz) < 3
+
+
+def test_info_foretells_a_dense_solve_which_has_no_fill(facts, flow):
+    report, solved = facts("info flow.mat"), facts("gramian flow.mat")["solutions"]["controllability"]
+    assert report["backend"] == solved["method"] == "dense"
+    assert report["predicted_fill"] is None
+
+
+def test_info_describes_a_model_that_cannot_be_solved(facts):
+    lr.System(-sp.eye_array(2), [1, 1], [1, 1], E=np.ones((2, 2))).save("singular.mat")
+    report = facts("info singular.mat")
+    assert report["kind"] == "unsupported"
+    assert "E is singular" in report["obstacle"]
+
+
+def test_fetch_prints_the_path_of_the_download(run, facts, flow, folder, monkeypatch):
+    (folder / "site/mat/Group").mkdir(parents=True)
+    flow.save("site/mat/Group/flow.mat")
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr(SimpleHTTPRequestHandler, "log_message", lambda *arguments: None)
+    with HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=folder / "site")) as server:
+        mirror = f"http://127.0.0.1:{server.server_port}"
+        monkeypatch.setenv("LOWRANK_RICCATI_MIRROR", mirror)
+        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+        try:
+            result = run(f"fetch Group/flow --cache cache --mirror {mirror}")
+            missing = facts("fetch Group/absent --cache cache", code=2)
+            assert "NAME" in run("fetch", code=2).stderr
+            assert "iss_n270m3q3" in run("fetch --list").stdout.splitlines()
+        finally:
+            server.shutdown()
+    (path,) = result.stdout.splitlines()
+    assert Path(path).is_relative_to(folder / "cache")
+    assert is_same(lr.load_system(path), flow)
+    assert not result.stderr
+    assert "404" in missing["message"]
