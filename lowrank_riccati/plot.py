@@ -117,19 +117,18 @@ def _decades(values: Vector) -> tuple[float, float]:
 
 
 def shifts(solutions: Solutions, *, ax: "Axes | None" = None) -> "Figure":
-    """Draw the shifts s of A + s E, each with the number of its uses if it served more than once.
+    """Draw the shifts s of A + s E, as discs whose areas count their uses.
 
     In discrete time they belong to the Cayley transform, so they lie in the left half plane too.
     """
     ax = ax or _figure().subplots()
     drawn: list[complex] = []
-    for index, (label, solution, colour) in enumerate(_labelled(solutions)):
+    for label, solution, colour in _labelled(solutions):
         values, uses = np.unique(_applied_shifts(solution), return_counts=True)
         if values.size:
-            ax.plot(values.real, values.imag, "ox+sd"[index % 5], color=colour, fillstyle="none", label=label)
-        for value, count in zip(values[uses > 1], uses[uses > 1], strict=True):
-            place: dict[str, Any] = {"xytext": (0, -14 if index % 2 else 7), "textcoords": "offset points"}
-            ax.annotate(f"{count}×", (value.real, value.imag), color=colour, ha="center", size=8, **place)
+            ax.scatter(
+                values.real, values.imag, 16 * uses, color=(colour, 0.25), edgecolors=colour, label=label
+            )
         drawn += list(values)
     if not drawn:
         ax.text(0.5, 0.5, "No shifts were used.", ha="center", color=GREY, transform=ax.transAxes)
@@ -142,7 +141,7 @@ def shifts(solutions: Solutions, *, ax: "Axes | None" = None) -> "Figure":
     ax.set_ylim(-2 * highest, 2 * highest)
     if not np.imag(drawn).any():
         ax.set_yticks([0])
-    return _finish(ax, title="Shifts", xlabel="Re s", ylabel="Im s")
+    return _finish(ax, title="Shifts (area: number of uses)", xlabel="Re s", ylabel="Im s")
 
 
 def solver_overview(solutions: Solutions) -> "Figure":
@@ -220,12 +219,12 @@ def frequency_response(
     G, Gr = system.transfer_function(points, **options), reduced.transfer_function(points)
 
     gain, error = _gain(G), _gain(G - Gr)
+    ax.set(xscale="log", yscale="log", xmargin=0)
     ax.plot(omega, gain, color=BLUE, alpha=0.45, linewidth=3.5, label=f"full, {system.n:,} states")
     ax.plot(omega, _gain(Gr), "--", color=ORANGE, label=f"reduced, {reduction.order} states")
     ax.plot(omega, error, color=GREEN, label="error")
     if reduction.error_bound > 0 and not _is_lqg(reduction):
         ax.axhline(reduction.error_bound, color="black", linestyle=":", label="error bound")
-    ax.set(xscale="log", yscale="log", xmargin=0)
     # Diffusion lets G fall by hundreds of decades, which would flatten all that is of interest.
     if np.isfinite(error).any() and ax.get_ylim()[0] < (floor := np.nanmax(error) / 1e4):
         ax.set_ylim(floor, 5 * np.nanmax([*gain, *error, reduction.error_bound]))

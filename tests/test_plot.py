@@ -32,8 +32,12 @@ def test_the_solver_overview_shows_history_residual_and_shifts():
     history, star, _ = figure.axes[0].lines
     assert list(history.get_ydata()) == list(solution.history)
     assert star.get_xydata().tolist() == [[len(solution.history), solution.residual]]
-    real, imaginary = curves(figure, 1)["P"]
-    assert set(real + 1j * imaginary) == set(shifts)
+    figure.savefig(io.BytesIO(), dpi=20)
+    (discs,) = figure.axes[1].collections
+    areas = dict(zip(np.asarray(discs.get_offsets()) @ [1, 1j], discs.get_sizes(), strict=True))
+    assert set(areas) == set(shifts)
+    uses = list(solution.stats.shifts).count
+    assert areas[-30] / areas[-300] == pytest.approx(uses(-30) / uses(-300))
 
 
 def test_a_solve_without_shifts_or_steps_can_be_drawn():
@@ -87,6 +91,12 @@ def test_a_reduction_to_no_states_can_be_drawn():
     system = lr.gallery.heat(6)
     drawn = curves(plot.reduction_overview(system, lr.balanced_truncation(system, order=0)), 1)
     assert drawn["error"].tolist() == drawn["full"].tolist()
+
+
+def test_a_transfer_function_that_is_zero_leaves_the_axes_empty():
+    system = lr.System([[-1.0]], [0], [1])
+    drawn = curves(plot.reduction_overview(system, lr.balanced_truncation(system)), 1)
+    assert np.isnan(drawn["full"][1]).all()
 
 
 def test_own_axes_are_drawn_into():

@@ -11,6 +11,7 @@ from ..backends.selection import choose_engine
 from ..core.errors import InputError
 from ..core.linalg import Sparse
 from ..core.resources import show_bytes
+from ..pencils.base import Pencil
 from ..pencils.build import Model
 from ..pencils.cayley import cayley_matrices
 from ..pencils.descriptor import DescriptorPencil
@@ -43,21 +44,14 @@ def _add_matrix(report: Report, name: str, matrix: Any) -> None:
     report.add(name, ", ".join(words), **{name: facts})
 
 
-def _add_kind(report: Report, model: Model, system: System, options: Options) -> bool:
-    """State the structure, and return whether "auto" would solve densely."""
+def _add_kind(report: Report, model: Model, pencil: Pencil) -> None:
     is_second_order = model.E is not None and second_order_form(model.A, model.E) is not None
-    try:
-        pencil = model.pencil(sign=int(system.dt is not None))
-    except InputError as error:
-        report.add("kind", f"unsupported. {error}", kind="unsupported", index=None, obstacle=str(error))
-        return False
     index = pencil.manifold.index if isinstance(pencil, DescriptorPencil) else 0
     kind = "second_order" if is_second_order else "descriptor" if index else "first_order"
-    words = [f"second order with {counted(system.n // 2, 'position')}" if is_second_order else "first order"]
+    words = [f"second order with {counted(model.n // 2, 'position')}" if is_second_order else "first order"]
     if index:
         words.append(f"descriptor of index {index} with {counted(pencil.order, 'finite eigenvalue')}")
     report.add("kind", ", ".join(words), kind=kind, index=index, finite_eigenvalues=pencil.order)
-    return goes_dense(pencil, system.m, options)
 
 
 def _family(A: Sparse, E: Sparse | None, discrete: bool) -> Family:
@@ -101,10 +95,14 @@ def info(memory: int | None, workers: int | None, **given: Any) -> Report:
         _add_matrix(report, name, getattr(system, name))
     options = Options.parse({"memory": memory, "workers": workers}, LINEAR_METHODS)
     with session(system.A, system.E, options, system.m + system.p) as model:
-        if _add_kind(report, model, system, options):
-            report.add(
-                "back end", "none: auto solves this model densely", backend="dense", predicted_fill=None
-            )
+        try:
+            pencil = model.pencil(sign=int(system.dt is not None))
+        except InputError as error:
+            report.add("kind", f"unsupported. {error}", kind="unsupported", obstacle=str(error), backend=None)
+            return report
+        _add_kind(report, model, pencil)
+        if goes_dense(pencil, system.m, options):
+            report.add("back end", "none: it is solved densely", backend="dense", predicted_fill=None)
         else:
             _add_plan(report, model, system)
     return report
