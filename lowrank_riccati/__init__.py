@@ -3,7 +3,9 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from . import dense
 from ._version import __version__
+from .backends.protocol import Backend, Factorization
 from .core.errors import (
     AccuracyWarning,
     ConvergenceError,
@@ -13,9 +15,7 @@ from .core.errors import (
     NoSolutionError,
     UnstableError,
 )
-from .backends.protocol import Backend, Factorization
 from .core.results import LowRankSolution, Progress, Stats, SylvesterSolution
-from . import dense
 from .solvers.linear import lyapunov, stein
 from .solvers.riccati import care, dare
 from .solvers.sylvester import sylvester

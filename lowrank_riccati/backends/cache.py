@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.factors import beside
 from ..core.linalg import Matrix
 from ..core.resources import Resources
 from .protocol import Costs, Engine, Solver
@@ -134,7 +135,7 @@ class Factorizations:
             if pieces == 1:
                 return parts
             groups = (parts[i : i + pieces] for i in range(0, len(parts), pieces))
-            return [np.vstack([part.T for part in group]).T for group in groups]
+            return [beside(*group) for group in groups]
 
     def close(self) -> None:
         """Free all factorizations."""

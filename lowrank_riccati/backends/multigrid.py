@@ -49,7 +49,7 @@ def build_hierarchy(terms: list[Sparse], hermitian: bool) -> list[Level]:
             break
         R = sp.csr_array(P.T)
         levels.append(Level(terms, P.astype(np.float32), R.astype(np.float32)))
-        terms = [sp.csr_array(R @ (term @ P)) for term in terms]
+        terms = [sp.csr_array(R @ (term @ P)).sorted_indices() for term in terms]
     return [*levels, Level(terms, None, None)]
 
 

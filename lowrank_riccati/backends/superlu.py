@@ -15,16 +15,15 @@ from .family import Family, evaluate
 from .protocol import Costs, Engine, SingularShift, Solver
 
 #: Diagonal pivots keep the order, and with it the fill. Relaxed supernodes only pad it with zeros.
-RELAXED = {
-    "permc_spec": "NATURAL",
-    "diag_pivot_thresh": 0.01,
-    "relax": 1,
-    "panel_size": 8,
-    "options": {"SymmetricMode": True},
+_ORDERED = {"permc_spec": "NATURAL", "relax": 1, "panel_size": 8, "options": {"SymmetricMode": True}}
+#: Tried in turn until one is stable. A single row exchange can undo the order, so the first allows none.
+PIVOTING: dict[str, dict[str, Any]] = {
+    "diagonal": _ORDERED | {"diag_pivot_thresh": 0.0},
+    "threshold": _ORDERED | {"diag_pivot_thresh": 0.01},
+    "partial": {"permc_spec": "COLAMD", "diag_pivot_thresh": 1.0},
 }
-PARTIAL_PIVOTING = {"permc_spec": "COLAMD", "diag_pivot_thresh": 1.0}
 #: Backward errors up to which a solve is taken as it is, and up to which refinement repairs it.
-STABLE, REFINABLE = 2e-14, 1e-9
+STABLE, REFINABLE = 5e-15, 1e-10
 
 LIMITS = (
     "SuperLU indexes with 32-bit integers, which limits it to about 7e7 entries in A and 2e9 in a factor. "
@@ -67,7 +66,7 @@ class _LU:
         done: Future[None] = Future()
         release = threading.Event()
         owner = threading.Thread(target=_own, args=(matrix, settings, self._box, done, release), daemon=True)
-        weakref.finalize(self, _release, owner, done, release).atexit = False
+        weakref.finalize(self, _release, owner, done, release)
         owner.start()
         done.result()
         self.entries: int = self._box[0].nnz
@@ -107,11 +106,9 @@ class GuardedLU(Solver):
             rows, columns = self._scales = equilibration(matrix)
             matrix = (sp.diags_array(rows) @ matrix @ sp.diags_array(columns)).tocsc()
         self._matrix: Sparse | None = None
-        self.pivoting = "partial" if order is None else "relaxed"
-        error = np.inf if order is None else self._factorize(matrix, RELAXED)
-        if not error <= REFINABLE:
-            self.pivoting = "partial"
-            error = self._factorize(matrix, PARTIAL_PIVOTING)
+        for self.pivoting in ["partial"] if order is None else PIVOTING:  # noqa: B020
+            if (error := self._factorize(matrix, PIVOTING[self.pivoting])) <= REFINABLE:
+                break
         if not np.isfinite(error):
             raise SingularShift(shift)
         if error > STABLE:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import qr
 
 from .linalg import EPS, Matrix, Vector, adjoint, hermitian_part
 from .parallel import Workers
@@ -14,11 +13,20 @@ def inner(X: Matrix, Y: Matrix, workers: Workers) -> Matrix:
     return workers.sum_over_rows(lambda rows: adjoint(X[rows]) @ Y[rows], len(X))
 
 
-def combine(X: Matrix, coefficients: Matrix, workers: Workers) -> Matrix:
+def combine(X: Matrix, coefficients: Matrix, workers: Workers, out: Matrix | None = None) -> Matrix:
     """Return X @ coefficients for a tall X, stored by columns."""
-    product = np.empty((len(X), coefficients.shape[1]), np.result_type(X, coefficients), order="F")
+    shape = len(X), coefficients.shape[1]
+    product = np.empty(shape, np.result_type(X, coefficients), order="F") if out is None else out
+    if X.shape[1] == 1:  # NumPy does not hand an outer product to BLAS.
+        return np.multiply(X, coefficients, out=product)
     workers.for_rows(lambda rows: np.matmul(coefficients.T, X[rows].T, out=product[rows].T), len(X))
     return product
+
+
+def beside(*blocks: Matrix) -> Matrix:
+    """Return [X, Y, …], stored by columns."""
+    shape = len(blocks[0]), sum(block.shape[1] for block in blocks)
+    return np.concatenate(blocks, axis=1, out=np.empty(shape, np.result_type(*blocks), order="F"))
 
 
 def column_norms(X: Matrix) -> Vector:
@@ -96,7 +104,7 @@ class Factored:
     def __add__(self, other: "Factored") -> "Factored":
         if not (self.rank and other.rank):
             return self if self.rank else other
-        return Factored(np.vstack([self.Z.T, other.Z.T]).T, np.r_[self.signs, other.signs])
+        return Factored(beside(self.Z, other.Z), np.r_[self.signs, other.signs])
 
     def __rmul__(self, scalar: float) -> "Factored":
         return Factored(np.sqrt(abs(scalar)) * self.Z, np.copysign(1, scalar) * self.signs)
@@ -124,15 +132,14 @@ class Columns:
         self._store = np.empty((n, capacity), dtype, order="F")
         self.count = 0
 
-    def append(self, block: Matrix) -> None:
-        """Copy `block` in on the right."""
-        end = self.count + block.shape[1]
-        if end > self._store.shape[1]:
-            grown = np.empty((len(self._store), 2 * end), self._store.dtype, order="F")
-            grown[:, : self.count] = self.matrix
+    def extend(self, width: int) -> Matrix:
+        """Add columns on the right, and return them to be filled."""
+        start, self.count = self.count, self.count + width
+        if self.count > self._store.shape[1]:
+            grown = np.empty((len(self._store), 2 * self.count), self._store.dtype, order="F")
+            grown[:, :start] = self._store[:, :start]
             self._store = grown
-        self._store[:, self.count : end] = block
-        self.count = end
+        return self._store[:, start : self.count]
 
     @property
     def matrix(self) -> Matrix:
@@ -140,35 +147,54 @@ class Columns:
         return self._store[:, : self.count]
 
 
-def gram_rotation(Z: Matrix, workers: Workers, weights: Vector | None = None) -> tuple[Vector, Matrix]:
-    """Return Z's squared singular values (in the given row weights), largest first, and its right vectors U.
+def gram(Z: Matrix, workers: Workers, weights: Vector | None = None) -> Matrix:
+    """Return Z* diag(weights) Z."""
 
-    Z U is as good a factor as Z for any unitary U, so it does no harm that the Gram matrix squares Z's condition.
-    """
-
-    def gram(rows: slice) -> Matrix:
+    def of_slab(rows: slice) -> Matrix:
         slab = Z[rows] if weights is None else np.sqrt(weights[rows])[:, None] * Z[rows]
         return adjoint(slab) @ slab
 
-    values, vectors = np.linalg.eigh(workers.sum_over_rows(gram, len(Z)))
-    return values[::-1], np.ascontiguousarray(vectors[:, ::-1])
+    return workers.sum_over_rows(of_slab, len(Z))
+
+
+def singular_rotation(gram: Matrix) -> Matrix:
+    """Return Z's right singular vectors U from its Gram matrix, largest first.
+
+    Z U is as good a factor as Z for any unitary U, so squaring Z's condition costs no accuracy in X.
+    It only blurs the smallest components, and scaling the columns first sharpens those of short columns.
+    """
+    scale = np.sqrt(gram.diagonal().real)
+    scale[scale == 0] = 1
+    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+    return np.linalg.svd(scale[:, None] * vectors * np.sqrt(np.abs(values)))[0]
+
+
+def diagonalize(
+    Z: Matrix, middle: Matrix, workers: Workers, weights: Vector | None = None, floor: float = 0.0
+) -> Factored:
+    """Factor Z middle Z* by its eigenvectors (in the given row weights), largest first, down to `floor`.
+
+    Terms may cancel, so Z is orthonormalized: by two rounds of Gram matrices, many times faster than QR.
+    """
+    first = gram(Z, workers, weights)
+    lengths = np.sqrt(first.diagonal().real)
+    lengths[lengths == 0] = 1
+    rotation = np.linalg.eigh(first / np.outer(lengths, lengths))[1]
+    rotated = combine(Z, rotation / lengths[:, None], workers)
+    second = gram(rotated, workers, weights)
+    scale = np.sqrt(second.diagonal().real)
+    scale[scale == 0] = 1
+    values, vectors = np.linalg.eigh(second / np.outer(scale, scale))
+    roots, vectors = np.sqrt(values[values > 10 * EPS]), vectors[:, values > 10 * EPS]
+    # Z = Q R, with the orthonormal Q = rotated @ (vectors / roots / scale).
+    R = (adjoint(vectors * roots) * scale) @ adjoint(rotation) * lengths
+    small = Factored.of(R @ middle @ adjoint(R), cutoff=EPS / 8)
+    small = small[column_norms(small.Z) ** 2 > floor]
+    return Factored(combine(rotated, (vectors / roots / scale[:, None]) @ small.Z, workers), small.signs)
 
 
 def principal_components(
     X: Factored, workers: Workers, weights: Vector | None = None, floor: float = 0.0
 ) -> Factored:
-    """Rewrite X with orthogonal columns (in the given row weights), largest first, down to the size `floor`."""
-    Z, n = X.Z, len(X.Z)
-    if not X.rank:
-        return X
-    root = np.ones((n, 1)) if weights is None else np.sqrt(weights)[:, None]
-    if X.signs.min() == X.signs.max():
-        components = combine(Z, gram_rotation(Z, workers, weights)[1], workers)
-        return Factored(components, X.signs)[column_norms(root * components) ** 2 > floor]
-    # Columns of opposite signs cancel, which only an orthonormal basis resolves.
-    Q, R = qr(np.multiply(root, Z, order="F"), mode="economic", overwrite_a=True, check_finite=False)
-    small = Factored.of((R * X.signs) @ adjoint(R), cutoff=EPS / 8)
-    small = small[column_norms(small.Z) ** 2 > floor]
-    components = combine(Q, small.Z, workers)
-    components /= root
-    return Factored(components, small.signs)
+    """Rewrite X with orthogonal columns, largest first, down to the size `floor`."""
+    return diagonalize(X.Z, np.diag(X.signs), workers, weights, floor) if X.rank else X

@@ -16,9 +16,10 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..core.factors import Columns, Factored, combine, inner, signed_norm
+from ..core.factors import Columns, Factored, beside, combine, inner, signed_norm
 from ..core.linalg import Matrix, Vector, adjoint, hermitian_part
 from ..pencils.feedback import close_loop
+from .compression import compress_by_sign
 from .problem import Problem, Step
 
 
@@ -43,15 +44,33 @@ class Store(Protocol):
 
 
 class FactorStore:
-    """Keeps every column."""
+    """Keeps the columns, and compresses them whenever a long run has piled up many."""
 
     def __init__(self, problem: Problem) -> None:
-        self._workers, self._signs = problem.workers, np.zeros(0)
-        room = problem.pencil.resources.available // (64 * max(problem.pencil.n, 1))
-        self._columns = Columns(problem.pencil.n, problem.dtype, min(80 * problem.constant.rank, room))
+        self._problem, self._signs = problem, np.zeros(0)
+        self._budget, self._limit = 0.04 * problem.precision, max(600, 12 * problem.constant.rank)
+        self._columns = self._empty()
+
+    def _empty(self) -> Columns:
+        pencil = self._problem.pencil
+        room = pencil.resources.available // (64 * max(pencil.n, 1))
+        return Columns(
+            pencil.n, self._problem.dtype, min(self._limit + 8 * self._problem.constant.rank, room)
+        )
 
     def add(self, V: Matrix, Y: Factored) -> None:
-        self._columns.append(combine(V, Y.Z, self._workers))
+        problem = self._problem
+        if len(self._signs) > self._limit:
+            with problem.pencil.resources.phase("compression"):
+                X = self.total()
+                X = compress_by_sign(
+                    close_loop(problem.pencil, problem.feedback(X), problem.G), X, self._budget
+                )
+                self._budget, self._limit = 0.6 * self._budget, max(self._limit, 2 * X.rank)
+                columns = self._empty()
+                columns.extend(X.rank)[:] = X.Z
+                self._columns, self._signs = columns, X.signs
+        combine(V, Y.Z, problem.workers, out=self._columns.extend(Y.rank))
         self._signs = np.r_[self._signs, Y.signs]
 
     def total(self) -> Factored:
@@ -101,13 +120,8 @@ def _settled(W: Factored, gram: Matrix, level: float) -> tuple[Matrix, Vector]:
     return rotation, sizes < level
 
 
-def adi(
-    problem: Problem, source: ShiftSource, store: Store | None = None, final_target: float | None = None
-) -> Iterator[Step]:
-    """Yield the ADI iterates, or the RADI iterates if the problem has a G.
-
-    `final_target` is that of an outer iteration, for which the residual factor must stay true.
-    """
+def adi(problem: Problem, source: ShiftSource, store: Store | None = None) -> Iterator[Step]:
+    """Yield the ADI iterates, or the RADI iterates if the problem has a G."""
     pencil = problem.pencil
     G, workers, store = problem.G, problem.workers, store or FactorStore(problem)
     W = Factored(np.asfortranarray(problem.constant.Z, problem.dtype), problem.constant.signs)
@@ -118,11 +132,11 @@ def adi(
     while W.rank:
         shifts = source.propose(problem, W, L)
         # An error δ in the solve changes the residual by about ‖δ‖ ‖W‖, so the solves may relax.
-        accuracy = min((final_target or problem.target) / (12 * active), 0.02)
+        accuracy = min(problem.precision / (12 * active), 0.02)
         solves = close_loop(pencil, L, G).solve(shifts, W.Z, accuracy)
         blocks, sigma, J = _relation(shifts, solves, problem.is_real)
         source.observe(blocks)
-        V = np.vstack([block.T for block in blocks]).T
+        V = beside(*blocks)
         VG, JS = inner(V, G, workers), np.kron(J[:, None], np.diag(W.signs))
         Y = _middle(sigma, np.kron(np.outer(J, J), np.diag(W.signs)) + VG @ adjoint(VG))
         store.add(V, Y)

@@ -22,8 +22,7 @@ class Projected(NamedTuple):
     estimate: float
     #: The level below which `estimate` is rounding.
     noise: float
-    #: The columns of P, and the norms of those of J, largest first.
-    directions: Matrix
+    #: The singular values of J.
     sizes: Vector
     #: J = E V @ coordinates.
     coordinates: Matrix
@@ -32,10 +31,7 @@ class Projected(NamedTuple):
 
     def solution(self) -> Factored:
         """X in factors."""
-        Y = Factored.graded(self.Y)
-        return Factored(
-            combine(self.space.V[:, : len(self.Y)], Y.Z, self.space.pencil.resources.workers), Y.signs
-        )
+        return _lift(self.space, self.Y)
 
 
 def dominant(N: Matrix, problem: Problem, cutoff: float = 1e-7) -> Matrix:
@@ -45,18 +41,30 @@ def dominant(N: Matrix, problem: Problem, cutoff: float = 1e-7) -> Matrix:
     return combine(N, vectors[:, keep] / np.sqrt(values[keep]), problem.workers)
 
 
+def _solve(problem: Problem, space: Subspace) -> tuple[Matrix, Matrix, Matrix, Matrix] | None:
+    """Return Y, and H, w and G of its equation H Y + Y H* − Y G G* Y + w S w* = 0, if that has a solution."""
+    H, w = np.hsplit(
+        solve_small(space.E, np.hstack([space.A, space.test(problem.constant.Z)])), [space.dimension]
+    )
+    G, Q = inner(space.V, problem.G, problem.workers), Factored(w, problem.constant.signs).to_dense()
+    try:
+        return quiet.care(adjoint(H), Q, G @ adjoint(G)) if G.size else quiet.lyapunov(adjoint(H), Q), H, w, G
+    except Error:
+        return None
+
+
+def _lift(space: Subspace, Y: Matrix) -> Factored:
+    small = Factored.graded(Y)
+    return Factored(combine(space.V[:, : len(Y)], small.Z, space.pencil.resources.workers), small.signs)
+
+
 def project(problem: Problem, space: Subspace) -> Projected | None:
     """Solve on `space`. Return None if the projected equation has no solution, which a larger one may."""
     pencil, (W, S), workers = problem.pencil, (problem.constant.Z, problem.constant.signs), problem.workers
-    H, w = np.hsplit(solve_small(space.E, np.hstack([space.A, space.test(W)])), [space.dimension])
-    G = inner(space.V, problem.G, workers)
-    Q, quadratic = (w * S) @ adjoint(w), G @ adjoint(G)
-    Q, quadratic = (Q + adjoint(Q)) / 2, (quadratic + adjoint(quadratic)) / 2
-    try:
-        with pencil.resources.phase("projected"):
-            Y = quiet.care(adjoint(H), Q, quadratic) if G.size else quiet.lyapunov(adjoint(H), Q)
-    except Error:
+    if (solved := _solve(problem, space)) is None:
         return None
+    Y, H, w, G = solved
+    Q = (w * S) @ adjoint(w)
 
     # With U = W − E V w, the residual is N (E V)* + (E V) N* + U S U*, where N = (A V − E V H) Y + U S w*.
     # On a Krylov space N has the rank of W, so a few random combinations of its columns span it.
@@ -70,24 +78,21 @@ def project(problem: Problem, space: Subspace) -> Projected | None:
     PA, PE = pencil.sandwich(P, space.V)
     coordinates = adjoint((PA - PE @ H) @ Y + (inner(P, U, workers) * S) @ adjoint(w))
     J = pencil.apply_E(space.lift(coordinates))
-    squares, rotation = np.linalg.eigh(inner(J, J, workers))
-    sizes, rotation = np.sqrt(np.maximum(squares[::-1], 0)), rotation[:, ::-1]
+    sizes = np.sqrt(np.abs(np.linalg.eigvalsh(inner(J, J, workers))))[::-1]
     balance = np.sqrt(sizes.max(initial=0)) or 1.0
     halves = (balance * P + sign * J / balance for sign in (1, -1))
     residual = 0.5 * Factored.positive(next(halves)) + -0.5 * Factored.positive(next(halves)) + Factored(U, S)
 
     stretch = (np.linalg.norm(outside[:, :first]) / (np.linalg.norm((H @ Y + Q) @ omega) or 1)) ** 2
     noise = EPS * np.linalg.norm(H, 1) * column_norms(Y).max() * stretch
-    directions = combine(P, rotation, workers)
-    return Projected(
-        space, Y, residual.norm(), noise, directions, sizes, coordinates @ rotation, H - Y @ quadratic
-    )
+    return Projected(space, Y, residual.norm(), noise, sizes, coordinates, H - Y @ G @ adjoint(G))
 
 
 def accelerated(problem: Problem, steps: Iterator[Step]) -> Iterator[Step]:
     """Pass the steps on, but end with the Galerkin solution on their columns once that is good enough."""
     space, seen = Subspace(problem.pencil, problem.dtype), 0
     for step in steps:
+        seen = seen if step.columns >= seen else 0  # The columns were compressed.
         if step.estimate > problem.target and step.columns >= 1.15 * seen + 4 * problem.constant.rank:
             with problem.pencil.resources.phase("orthogonalization"):
                 space.extend(step.solution().Z[:, seen:])

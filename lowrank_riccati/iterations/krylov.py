@@ -1,7 +1,7 @@
 """Rational and extended Krylov projection.
 
-For any poles, A V − E V H has no more rank than the constant term. Its range is the one direction
-in which the space can grow, and each step solves with it.
+Each step solves with E v, for the newest block v of the basis. Whatever the poles, A V − E V H then
+has no more rank than the constant term, and so the residual can be had from small matrices.
 """
 
 from collections.abc import Iterator
@@ -10,8 +10,8 @@ from typing import Protocol
 import numpy as np
 
 from ..backends.protocol import SingularShift
-from ..core.factors import Factored, column_norms
-from ..core.linalg import Matrix
+from ..core.factors import beside, column_norms
+from ..core.linalg import Matrix, adjoint
 from .galerkin import Projected, dominant, project
 from .planning import Planner, SpectralModel
 from .problem import Problem, Step
@@ -29,7 +29,7 @@ class Poles(Protocol):
 
 def _orthogonalization_cost(space: Subspace) -> float:
     """Per new column, in the nominal nanoseconds of `Costs`."""
-    return space.pencil.n * (60 + 0.8 * space.dimension)
+    return space.pencil.n * (80 + 1.2 * space.dimension)
 
 
 class AdaptivePoles:
@@ -53,13 +53,18 @@ class AdaptivePoles:
         else:
             weights, size = column_norms(solve_small(vectors, latest.coordinates).T), latest.estimate
         weights = np.maximum(np.nan_to_num(weights), 1e-300)
+        if problem.is_real:
+            # Unlike ADI, projection resolves oscillations by itself, and the two halves of a complex
+            # solve are so nearly dependent that they cost digits. So only the moduli count.
+            values = -np.abs(values).astype(complex)
         model = SpectralModel.from_ritz(
             values, weights / weights.sum() * size / problem.target, self._previous, problem.is_real
         )
         self._previous = values
-        return Planner(pencil, problem.is_real, width, _orthogonalization_cost(space), speed=2).plan(
-            model, count
-        )
+        overhead = _orthogonalization_cost(space) + 100 * space.dimension**2
+        groups = Planner(pencil, problem.is_real, width, overhead, galerkin=True).plan(model, count)
+        # The model may expect the end sooner than the run so far does.
+        return groups * max(count // sum(map(len, groups)), 1)
 
 
 class ExtendedPoles:
@@ -86,18 +91,45 @@ class ExtendedPoles:
         return not self._problem.constant.definite or values[0] < -1e-12 * values[-1]
 
 
-def _expand(problem: Problem, space: Subspace, poles: list[complex], P: Matrix, accuracy: float) -> Matrix:
-    """Extend the space by solves with P, and return the direction in which it can grow next."""
-    pencil, old = problem.pencil, space.dimension
-    P = pencil.project_left(P)
-    blocks = pencil.solve([s for s in poles if not np.isinf(s)], P, accuracy)
-    blocks += [pencil.solve_E(P)] if np.isinf(poles).any() else []
-    if problem.is_real:
-        blocks = [block.real for block in blocks] + [block.imag for block in blocks if np.iscomplexobj(block)]
-    with pencil.resources.phase("orthogonalization"):
-        new = space.extend(np.vstack([block.T for block in blocks]).T)
-        inside = space.lift(solve_small(space.E, space.A[:, old:]))
-        return dominant(pencil.apply_A(new) - pencil.apply_E(inside), problem)[:, : P.shape[1]]
+class _Arnoldi:
+    """Extends the space pole by pole, keeping track of the row space of A V − E V H.
+
+    Any E V t would do as a right-hand side in exact arithmetic. But the more of a solve lies in the old
+    space, the more its rounding errors are magnified, and with changing poles they compound. So t is
+    the vector that brings most that is new: (H + s)⁻* times that row space.
+    """
+
+    def __init__(self, problem: Problem, space: Subspace) -> None:
+        self._problem, self._space = problem, space
+        self._first = dominant(problem.constant.Z, problem, cutoff=1e-8)
+        self._rows = np.zeros((self._first.shape[1], 0))
+
+    @property
+    def width(self) -> int:
+        """The width of a block; zero once the space is invariant."""
+        return len(self._rows)
+
+    def _right_hand_side(self, pole: complex) -> Matrix:
+        space, pencil = self._space, self._problem.pencil
+        if not space.dimension:
+            return self._first
+        if np.isinf(pole):
+            return pencil.project_left(pencil.apply_A(space.lift(np.linalg.qr(adjoint(self._rows))[0])))
+        t = adjoint(space.E) @ solve_small(adjoint(space.A + pole * space.E), adjoint(self._rows))
+        return pencil.apply_E(space.lift(np.linalg.qr(t)[0]))
+
+    def step(self, poles: list[complex], accuracy: float) -> None:
+        """Add the solves for these poles."""
+        problem, space, pencil = self._problem, self._space, self._problem.pencil
+        with pencil.resources.phase("orthogonalization"):
+            finite, old = [s for s in poles if not np.isinf(s)], space.dimension
+            blocks = pencil.solve(finite, [self._right_hand_side(s) for s in finite], accuracy)
+            blocks += [pencil.solve_E(self._right_hand_side(np.inf))] if len(finite) < len(poles) else []
+            new = space.extend(beside(*blocks))
+            inside = space.lift(solve_small(space.E, space.A[:, old:]))
+            P = dominant(pencil.apply_A(new) - pencil.apply_E(inside), problem)[:, : self.width]
+            PA, PE = pencil.sandwich(P, space.V)
+            self._rows = PA - adjoint(solve_small(adjoint(space.E), adjoint(PE))) @ space.A
 
 
 def _poles_until_next_solve(
@@ -107,7 +139,7 @@ def _poles_until_next_solve(
     k, n = space.dimension, problem.pencil.n
     solve = (10 if problem.G.size else 5) * k**3 + 6e6 + n * (width + 4) * (60 + 0.5 * k)
     step = problem.pencil.factorizations.costs(False).solve(width) + width * _orthogonalization_cost(space)
-    count = np.clip(3 * solve / step, 4, max(0.4 * k / width, 4))
+    count = np.clip(3 * solve / step, 4, max(0.25 * k / width, 4))
     if len(record) > 1 and record[-1][1] < record[-2][1]:
         (before, earlier), (now, estimate) = record[-2:]
         rate = np.log(earlier / estimate) / max(now - before, 1)
@@ -115,60 +147,43 @@ def _poles_until_next_solve(
     return max(int(np.ceil(count)), 1)
 
 
-def krylov(problem: Problem, poles: Poles, start: Matrix | None = None) -> Iterator[Step]:
-    """Yield the Galerkin solutions on a growing Krylov space, which includes the columns of `start`.
+def _is_noise(latest: Projected, problem: Problem, record: list[tuple[int, float]]) -> bool:
+    """Whether the residual is rounding: stalled, and near that level or above a Krylov residual's rank."""
+    earlier = [estimate for k, estimate in record if k <= 0.9 * record[-1][0]]
+    stalled = len(earlier) > 1 and min(estimate for _, estimate in record) > min(earlier) / 2
+    too_high_rank = latest.sizes[problem.constant.rank + 1 :].max(initial=0) > 0.05 * latest.estimate
+    return stalled and (too_high_rank or latest.estimate < 1e4 * latest.noise)
 
-    Between two projected solves a step repeats the best solution so far.
-    """
-    pencil, resources = problem.pencil, problem.pencil.resources
+
+def krylov(problem: Problem, poles: Poles) -> Iterator[Step]:
+    """Yield the Galerkin solutions on a growing space. Between two projected solves a step repeats the best."""
+    pencil, resources, size = problem.pencil, problem.pencil.resources, problem.constant.norm()
     space = Subspace(
-        pencil, problem.dtype, min(64 * problem.constant.rank, resources.available // (64 * pencil.n))
+        pencil, problem.dtype, min(100 * problem.constant.rank, resources.available // (64 * pencil.n))
     )
-    P, size = dominant(problem.constant.Z, problem), problem.constant.norm()
+    arnoldi = _Arnoldi(problem, space)
     best: Projected | None = None
     latest: Projected | None = None
     record: list[tuple[int, float]] = []
-
-    def step(used: list[complex]) -> Step:
-        if best is None:
-            return Step(size, used, space.dimension, lambda: Factored.positive(space.V[:, :0]))
-        return Step(best.estimate, used, space.dimension, best.solution)
-
-    if start is not None:
-        with resources.phase("orthogonalization"):
-            space.extend(start)
-    used: list[complex] = []
-    before = -1
-    while True:
-        if space.dimension:
-            with resources.phase("orthogonalization"):
-                latest = project(problem, space)
-            if latest is not None:
-                stalled = len(record) > 2 and latest.estimate > record[-3][1] / 2
-                record.append((space.dimension, latest.estimate))
-                best = latest if best is None or latest.estimate < best.estimate else best
-                if latest.sizes.size:
-                    wanted = np.count_nonzero(
-                        latest.sizes > max(0.05 * problem.target, 1e-6 * latest.sizes[0])
-                    )
-                    P = latest.directions[:, : np.clip(wanted, 1, problem.constant.rank)]
-            yield step(used)
-            # The space is invariant, or all that is left of the residual is rounding.
-            if space.dimension in (before, pencil.order) or (
-                latest and stalled and latest.estimate < 10 * latest.noise
-            ):
-                return
-        before = space.dimension
+    finished = False
+    while not finished:
         with resources.phase("shifts"):
-            plan = poles.plan(
-                space, latest, P.shape[1], _poles_until_next_solve(problem, space, P.shape[1], record)
-            )
-        accuracy = min(problem.target / (30 * (size if best is None else min(best.estimate, size))), 1e-3)
-        for i, used in enumerate(plan, 1):
-            following = _expand(problem, space, used, P, accuracy)
-            if i == len(plan) or not following.size or space.dimension == pencil.order:
+            count = _poles_until_next_solve(problem, space, arnoldi.width, record)
+            plan = poles.plan(space, latest, arnoldi.width, count)
+        accuracy = min(problem.precision / (100 * (size if best is None else min(best.estimate, size))), 1e-4)
+        for i, group in enumerate(plan, 1):
+            arnoldi.step(group, accuracy)
+            finished = not arnoldi.width or space.dimension == pencil.order
+            if finished or i == len(plan):
+                with resources.phase("projected"):
+                    latest = project(problem, space)
+                if latest is not None:
+                    record.append((space.dimension, latest.estimate))
+                    best = latest if best is None or latest.estimate < best.estimate else best
+                    finished = finished or _is_noise(latest, problem, record)
+            if best is None:
+                yield Step(size, group, space.dimension, lambda: problem.constant[:0])
+            else:
+                yield Step(best.estimate, group, space.dimension, best.solution)
+            if finished:
                 break
-            P = following
-            yield step(used)
-        if not space.dimension:
-            return

@@ -9,19 +9,19 @@ Solving for the step instead of the new iterate lets each ADI run start where th
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 
 import numpy as np
 
+from ..core.errors import UnstableError
 from ..core.factors import Factored, column_norms, inner, principal_components
 from ..core.linalg import Matrix
 from ..pencils.feedback import close_loop
 from .adi import FactorStore, ShiftSource, adi
 from .problem import Problem, Step
 
-#: Each ADI run reduces the residual by at least this factor; more, and it would outrun the linearization.
+#: By how much an ADI run reduces the residual, until quadratic convergence rewards more.
 FORCING = 1e-2
-INNER_STEPS = 200
+INNER_STEPS, FULL_STEPS = 300, 60
 
 
 def exact_line_search(R: Factored, remainder: Factored, change: Matrix, problem: Problem) -> float:
@@ -39,39 +39,61 @@ def exact_line_search(R: Factored, remainder: Factored, change: Matrix, problem:
     return 1.0 if best > 0.9 else float(best)
 
 
+def _lyapunov(
+    problem: Problem, L: Matrix, constant: Factored, target: float, source: ShiftSource
+) -> tuple[Factored, Factored, list[complex]]:
+    """Run ADI on the closed loop. Return the solution, its residual and the shifts used."""
+    loop = close_loop(problem.pencil, L, problem.G)
+    linear = Problem(loop, constant, problem.G[:, :0], target, final_target=problem.target)
+    shifts: list[complex] = []
+    for count, step in enumerate(adi(linear, source), 1):
+        shifts += step.shifts
+        if not target < step.estimate < np.inf or count == INNER_STEPS:
+            break
+    assert step.residual is not None
+    return step.solution(), step.residual(), shifts
+
+
+def kleinman(problem: Problem, L: Matrix, make_shifts: Callable[[], ShiftSource]) -> Iterator[Step]:
+    """Yield full Newton steps from the stabilizing feedback L, each solved anew and to full accuracy.
+
+    They may overshoot by far, but they stay stabilizing and converge monotonically.
+    """
+    for _ in range(FULL_STEPS):
+        constant = problem.constant + Factored.positive(L)
+        X, remainder, shifts = _lyapunov(problem, L, constant, 0.5 * problem.target, make_shifts())
+        change, L = problem.feedback(X) - L, problem.feedback(X)
+        yield Step((remainder + -1.0 * Factored.positive(change)).norm(), shifts, X.rank, lambda X=X: X)  # type: ignore[misc]
+        if np.linalg.norm(change) <= 1e-9 * np.linalg.norm(L):
+            return
+
+
 def newton(problem: Problem, make_shifts: Callable[[], ShiftSource]) -> Iterator[Step]:
     """Yield the Newton iterates from X = 0, whose closed loop must be stable."""
-    store, R = FactorStore(problem), problem.constant
-    L = np.zeros(problem.G.shape, problem.dtype)
-    size, forcing, dropped = R.norm(), FORCING, 0.0
-    while R.rank:
+    store, R = FactorStore(problem), principal_components(problem.constant, problem.workers)
+    L = stabilizing = np.zeros(problem.G.shape, problem.dtype)
+    size, forcing, dropped, short_steps = R.norm(), FORCING, 0.0, 0
+    # Under strong feedback the line search can creep, and an inexact step can lose stability.
+    while R.rank and short_steps < 3:
         target = max(forcing * size, 0.5 * problem.target)
-        large = column_norms(R.Z) ** 2 > target / (2 * R.rank)
-        linear = replace(
-            problem,
-            pencil=close_loop(problem.pencil, L, problem.G),
-            constant=R[large],
-            G=problem.G[:, :0],
-            target=target,
-            watch_stability=True,
-        )
-        shifts: list[complex] = []
-        # The solves must be accurate enough for the outer target, not only for this step's.
-        for count, step in enumerate(adi(linear, make_shifts(), final_target=problem.target), 1):
-            shifts += step.shifts
-            if not target < step.estimate < 1e16 * size or count == INNER_STEPS:
-                break
-        assert step.residual is not None
-        if not step.estimate < size:
-            return
-        N, remainder = step.solution(), step.residual() + R[~large]
-        change = problem.feedback(N)
+        large = column_norms(R.Z) ** 2 > min(target, size) / 3
+        try:
+            N, remainder, shifts = _lyapunov(problem, L, R[large], target, make_shifts())
+        except UnstableError:
+            if L is stabilizing:
+                raise
+            break
+        remainder, change = remainder + R[~large], problem.feedback(N)
+        if not remainder.norm() < size:
+            break
         t = exact_line_search(R, remainder, change, problem)
         store.add(N.Z, Factored(np.sqrt(t) * np.eye(N.rank), N.signs))
-        L = L + t * change
+        stabilizing, L, short_steps = L, L + t * change, short_steps + (t < 0.3)
         R = (R[:0] if t == 1 else (1 - t) * R) + t * remainder + -(t**2) * Factored.positive(change)
         floor = (0.3 * problem.target - dropped) / 4
         R, dropped = principal_components(R, problem.workers, floor=floor), dropped + floor
         previous, size = size, R.norm()
-        forcing = float(np.clip((size / previous) ** 2, 1e-5, FORCING)) if t == 1 else FORCING
+        forcing = float(np.clip((size / previous) ** 2, 1e-5, FORCING))
         yield Step(size + dropped, shifts, store.total().rank, store.total)
+    del store
+    yield from kleinman(problem, stabilizing, make_shifts)

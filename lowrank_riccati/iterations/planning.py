@@ -44,8 +44,15 @@ class SpectralModel:
                 spread[upper],
                 (weights * (1 + (values.imag > 0)))[upper],
             )
-        points = centres[:, None] * np.exp(np.outer(spread, [-1, 0, 1]))
-        return cls(points.ravel(), np.repeat(weights / 3, 3), centres[np.argsort(-weights)])
+        points = (centres[:, None] * np.exp(np.outer(spread, [-1, 0, 1]))).ravel()
+        # The slow end of the spectrum comes into view from above: while it is moving, expect it further down.
+        slowest = np.abs(centres).argmin()
+        fall = np.abs(previous).min() / size.min() if len(previous) else 30.0
+        below = -abs(centres[slowest]) / np.clip(fall, 1, 30) ** np.linspace(0.25, 0.75, 3)
+        unseen = np.full(3, weights[slowest] / 10 if fall > 1.5 else 0)
+        return cls(
+            np.r_[points, below], np.r_[np.repeat(weights / 3, 3), unseen], centres[np.argsort(-weights)]
+        )
 
     def gains(self, shifts: Vector, is_real: bool) -> Matrix:
         """The nats that each shift (row) takes from each point (column)."""
@@ -81,19 +88,27 @@ def _uses(gains: Matrix, deficit: Vector) -> Matrix:
 class Planner:
     """Plans the next few steps of one iteration.
 
-    `overhead` is the cost per column of all that a step does besides its solve, and `speed` how much
-    faster than ADI the iteration converges with the same shifts.
+    `overhead` is the cost per column of all that a step does besides its solve, and `used` the number of
+    shifts so far. A `galerkin` iteration makes more of each shift than ADI does.
     """
 
     def __init__(
-        self, pencil: Pencil, is_real: bool, columns: int, overhead: float, speed: float = 1.0
+        self,
+        pencil: Pencil,
+        is_real: bool,
+        columns: int,
+        overhead: float,
+        used: int = 0,
+        galerkin: bool = False,
     ) -> None:
-        self._pencil, self._is_real, self._speed = pencil, is_real, speed
+        self._pencil, self._is_real, self._galerkin = pencil, is_real, galerkin
         self._lanes = min(pencil.factorizations.lanes, 2)
         real, nonreal = (pencil.factorizations.costs(kind) for kind in (False, True))
         self._step = np.array([real.solve(columns), nonreal.solve(columns)]) / self._lanes
         self._step += overhead * columns * np.array([1, 2])
         self._factorization = np.array([real.factorization, nonreal.factorization])
+        # Rent or buy: a run that has already spent much on steps was mispredicted, and may be again.
+        self._step *= max(1.0, used * self._step[0] / (max(len(pencil.kept), 2) * real.factorization))
 
     def _choose(
         self, gains: Matrix, deficit: Vector, step: Vector, setup: Vector
@@ -114,7 +129,7 @@ class Planner:
             return cheapest(np.column_stack([np.tile(np.array(chosen, int), (len(options), 1)), options]))
 
         best = trial = cheapest(np.array([kept])) if kept else (np.inf, [], np.zeros(0))
-        for count in range(1, MOST_NEW + 1):
+        for count in range(1, min(MOST_NEW, len(options)) + 1):
             trial = with_one_more(trial[1])
             for _ in range(min(count - 1, 3)):
                 trial = with_one_more(kept + trial[1][len(kept) + 1 :])
@@ -135,9 +150,19 @@ class Planner:
         deficit = np.maximum(deficit[open_], 0.5)
         if len(kept) > 10:
             kept = kept[np.argsort(-(-np.expm1(-model.gains(kept, is_real)) @ deficit))[:10]]
-        shifts = np.r_[kept, model.candidates(is_real)]
+        candidates = model.candidates(is_real)
+        if self._galerkin:
+            # Nearly equal poles span nearly the same space.
+            kept = kept[kept.imag == 0] if is_real else kept
+            candidates = candidates[
+                (np.abs((candidates[:, None] - kept) / (candidates[:, None] + kept.conj())) > 0.6).all(axis=1)
+            ]
+        shifts = np.r_[kept, candidates]
         kind = (shifts.imag != 0).astype(int)
-        gains, step = self._speed * model.gains(shifts, is_real), self._step[kind]
+        gains, step = model.gains(shifts, is_real), self._step[kind]
+        if self._galerkin:
+            # Projection is to ADI as conjugate gradients are to Richardson's iteration.
+            gains = np.maximum(gains, np.sqrt(gains)) * 1.3
         setup = np.where(np.arange(len(shifts)) < len(kept), 0, self._factorization[kind])
         chosen, uses = self._choose(gains, deficit, step, setup)
 
@@ -155,39 +180,24 @@ class Planner:
             new = new[: self._lanes]
         new = new[: pencil.factorizations.capacity - 1]
         pencil.prepare([value(i) for i in new])
-        at_hand = [i for i in chosen if not setup[i]] + new
-        return [
-            [value(i) for i in group]
-            for group in self._schedule(at_hand, new, shifts, gains, step, model, horizon)
-        ]
+        due = {
+            i: max(count, i in new) for i, count in zip(chosen, uses, strict=True) if i in new or not setup[i]
+        }
+        return [[value(i) for i in group] for group in self._schedule(due, new, shifts, horizon)]
 
     def _schedule(
-        self,
-        at_hand: list[int],
-        new: list[int],
-        shifts: Vector,
-        gains: Matrix,
-        step: Vector,
-        model: SpectralModel,
-        horizon: int,
+        self, due: dict[int, float], new: list[int], shifts: Vector, horizon: int
     ) -> list[list[int]]:
-        """Order the steps greedily. Stop early where the model expects convergence."""
-        factors, weights, groups, count = np.exp(-gains[at_hand]), model.weights, [], 0
-        unused = np.isin(at_hand, new)
-        while count < horizon and (not groups or weights.sum() > 0.5):
-            group: list[int] = []
-            allowed = np.ones(len(at_hand), bool)
-            while len(group) < self._lanes and allowed.any():
-                # Progress on the logarithms: the light points have as far to go as the heavy ones.
-                rate = np.log(np.sqrt(weights).sum() / (np.sqrt(factors) @ np.sqrt(weights))) / step[at_hand]
-                j = int(np.argmax(np.where(allowed, rate + unused * rate.max(), -np.inf)))
-                group.append(at_hand[j])
-                weights, unused[j] = np.maximum(weights * factors[j], 1e-300), False
-                # Shifts of one step must differ, and real ones would wait for a complex partner.
-                s, others = shifts[at_hand[j]], shifts[at_hand]
-                allowed &= (np.abs(others - s) > 0.3 * np.abs(others + s.conjugate())) & (
-                    np.abs(others - s) > 0.02 * abs(s)
-                )
-            groups.append(group)
-            count += len(group)
+        """Take the new shifts first, and then always those with the most uses still due."""
+        groups: list[list[int]] = []
+        unused = set(new)
+        while sum(map(len, groups)) < horizon and (not groups or max(due.values()) > 0.3):
+            first, *others = sorted(due, key=lambda i: (i not in unused, -due[i]))
+            # Two shifts of one step must lie well apart, or their solves would be nearly dependent.
+            s = shifts[first]
+            apart = np.abs(shifts - s) > np.maximum(0.3 * np.abs(shifts + s.conjugate()), 0.02 * abs(s))
+            groups.append([first, *(i for i in others if apart[i] and due[i] > 0.3)][: self._lanes])
+            for i in groups[-1]:
+                due[i] -= 1
+                unused.discard(i)
         return groups

@@ -25,6 +25,8 @@ class Problem:
     target: float
     #: Whether an unstable eigenvalue is to be reported, by `UnstableError`, as soon as it shows.
     watch_stability: bool = True
+    #: For one stage of a longer iteration: the target at the end, down to which the residual must be true.
+    final_target: float = np.inf
 
     @property
     def is_real(self) -> bool:
@@ -40,6 +42,11 @@ class Problem:
     def workers(self) -> Workers:
         """The threads to use."""
         return self.pencil.resources.workers
+
+    @property
+    def precision(self) -> float:
+        """The residual norm below which errors of inexact solves and of compression must stay."""
+        return min(self.target, self.final_target)
 
     def feedback(self, X: Factored) -> Matrix:
         """Return L = E X G, with which the closed loop is A − L G*."""

@@ -5,10 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..core.factors import Factored, column_norms, inner
+from ..core.factors import Factored, beside, column_norms, inner
 from ..core.linalg import Matrix, Vector, adjoint
-from ..pencils.base import Pencil
-from ..pencils.feedback import close_loop
+from ..pencils.feedback import ClosedLoop, close_loop
 from .planning import Planner, SpectralModel
 from .problem import Problem
 from .spectrum import SMALL, StabilityWatch, ritz_pairs, scramble, solve_small
@@ -29,7 +28,7 @@ def seed_space(space: Subspace, w: Matrix, steps: int) -> None:
     for _ in range(steps - 1):
         size = np.linalg.norm(powers[-1])
         powers.append(pencil.project_right(scale * pencil.apply_A(powers[-1] / (size or 1))))
-    space.extend(np.vstack([v.T for v in powers]).T, cutoff=1e-7)
+    space.extend(beside(*powers), cutoff=1e-7)
     if not space.dimension:
         space.extend(pencil.project_right(scramble(np.ones_like(w))))
 
@@ -51,39 +50,51 @@ def closed_loop_modes(H: Matrix, G: Matrix, Q: Matrix) -> tuple[Vector, Matrix] 
 class AdaptiveShifts:
     """Cost-aware shifts. For a Riccati equation they come from the projected residual Hamiltonian."""
 
-    def __init__(self) -> None:
+    def __init__(self, columns: int | None = None) -> None:
+        #: The width of the solves that the shifts are meant for, if not that of the residual.
+        self._columns = columns
         self._space: Subspace | None = None
         self._probes: list[Matrix] = []
         self._queue: deque[list[complex]] = deque()
         self._previous = np.zeros(0, complex)
         self._watch = StabilityWatch()
-        self._plans = 0
+        self._plans = self._shifts_used = 0
 
     def observe(self, blocks: list[Matrix]) -> None:
         self._probes += map(mix, blocks)
+        self._shifts_used += len(blocks)
 
     def propose(self, problem: Problem, W: Factored, L: Matrix) -> Sequence[complex]:
         if not self._queue:
             pencil = problem.pencil
             with pencil.resources.phase("shifts"):
-                planner = Planner(pencil, problem.is_real, W.rank, overhead=20.0 * pencil.n)
+                # A column is also stored, compressed and probed, and compression grows with their number.
+                width = min(self._shifts_used * W.rank, 800)
+                overhead = (30 + 50 / W.rank + 0.05 * width) * pencil.n + width**2
+                planner = Planner(
+                    pencil, problem.is_real, self._columns or W.rank, overhead, used=self._shifts_used
+                )
                 self._queue += planner.plan(self._model(problem, W, L), horizon=min(4 + 4 * self._plans, 10))
                 self._plans += 1
         return self._queue.popleft()
 
-    def _learn(self, pencil: Pencil, dtype: type, W: Matrix) -> Subspace:
+    def _learn(self, problem: Problem, W: Matrix) -> Subspace:
+        pencil, dtype = problem.pencil, problem.dtype
         limit = SMALL if pencil.n <= 2 * SMALL else 56 if pencil.n < 300_000 else 36
         space = self._space
-        if space is None or space.pencil is not pencil or space.dimension + len(self._probes) > limit:
+        if space is None or space.dimension + len(self._probes) > limit:
             space = self._space = Subspace(pencil, dtype, limit + 8)
             seed_space(space, mix(W), 3 if self._probes else 5)
+            if isinstance(pencil, ClosedLoop):
+                # A strong feedback adds fast modes of its own, along L and G.
+                space.extend(pencil.project_right(beside(pencil.L[:, :8], pencil.G[:, :8])), cutoff=1e-7)
         if self._probes:
-            space.extend(np.vstack([probe.T for probe in self._probes]).T, cutoff=1e-7)
+            space.extend(beside(*self._probes), cutoff=1e-7)
             self._probes.clear()
         return space
 
     def _model(self, problem: Problem, W: Factored, L: Matrix) -> SpectralModel:
-        space = self._learn(problem.pencil, problem.dtype, W.Z)
+        space = self._learn(problem, W.Z)
         G = inner(space.V, problem.G, problem.workers)
         projected = solve_small(space.E, np.hstack([space.A, space.test(W.Z), space.test(L)]))
         H, w, feedback = np.hsplit(projected, [space.dimension, space.dimension + W.rank])

@@ -54,12 +54,16 @@ def scramble(V: Matrix) -> Matrix:
     return V * np.random.default_rng(0).choice([-1.0, 1.0], V.shape)
 
 
+def roughen(pencil: Pencil, V: Matrix) -> Matrix:
+    """Return random states as large as V's columns, in the pencil's own scaling."""
+    weights = pencil.geometry.weights
+    root = np.sqrt(np.ones(pencil.n) if weights is None else weights)[:, None]
+    return pencil.project_right(scramble(column_norms(root * V) / np.sqrt(pencil.n) / root))
+
+
 def typical_modulus(pencil: Pencil) -> float:
     """The size of the pencil's larger eigenvalues."""
-    v = scramble(np.ones((pencil.n, 1)))
-    if (weights := pencil.geometry.weights) is not None:
-        v /= np.sqrt(weights)[:, None]
-    v = pencil.project_right(v)
+    v = roughen(pencil, np.ones((pencil.n, 1)))
     return float(np.linalg.norm(pencil.apply_A(v)) / np.linalg.norm(pencil.apply_E(v))) or 1.0
 
 
@@ -71,14 +75,10 @@ def looks_unstable(values: Vector) -> Vector:
 def _examine(space: Subspace, values: Vector, coordinates: Matrix) -> tuple[Matrix, Vector, Vector]:
     """Return the Ritz vectors, whether each is an eigenvector to rounding, and whether its value is stable."""
     pencil, X = space.pencil, space.lift(coordinates)
-    weights = pencil.geometry.weights
-    rough = scramble(np.ones(X.shape)) * (1 if weights is None else 1 / np.sqrt(weights)[:, None])
-    rough *= column_norms(X if weights is None else X * np.sqrt(weights)[:, None]) / np.sqrt(pencil.n)
     EX = pencil.apply_E(X)
     size = column_norms(EX)
     residual = column_norms(pencil.apply_A(X) - EX * values) / size
-    noise = EPS * (column_norms(pencil.apply_A(scramble(X))) + column_norms(pencil.apply_A(rough))) / size
-    noise += EPS * np.abs(values)
+    noise = EPS * (column_norms(pencil.apply_A(roughen(pencil, X))) / size + np.abs(values))
     return X, residual <= 1e-11 * np.abs(values) + 1e3 * noise, values.real < -10 * noise
 
 
@@ -93,6 +93,17 @@ def _grow(space: Subspace, poles: list[complex], start: Matrix, count: int) -> N
         if not new.size:
             return
         start = new.sum(axis=1, keepdims=True)
+
+
+def _chase(space: Subspace, value: complex, vector: Matrix, scale: float) -> None:
+    """Inverse iteration, which either confirms a Ritz value or dissolves it."""
+    pole = -complex(value) - 1e-2 * abs(value.real) - 1e-5 * scale
+    with suppress(SingularShift):
+        _grow(space, [pole if pole.imag else pole.real], vector, 5 * space.pencil.factorizations.lanes)
+
+
+def _distances(values: Vector, others: Vector) -> Vector:
+    return np.abs(values[:, None] - others).min(axis=1, initial=np.inf)
 
 
 def _poles(pencil: Pencil, values: Vector) -> list[complex]:
@@ -121,12 +132,12 @@ def unstable_modes(pencil: Pencil, hint: Matrix | None = None, seed: int = 0) ->
         rng = np.random.default_rng(seed)
         start = pencil.project_right(rng.standard_normal((pencil.n, 1))) if hint is None else space.V[:, :1]
         values = previous = np.zeros(0, complex)
-        suspect, found = hint is not None, Modes(values, np.zeros((pencil.n, 0)), values)
-        for _ in range(24):
-            if not suspect and space.dimension < pencil.order:
+        found, target, chases = Modes(values, np.zeros((pencil.n, 0)), values), None, 0
+        for _ in range(60):
+            if hint is None and target is None and space.dimension < pencil.order:
                 poles = _poles(pencil, values)
                 try:
-                    _grow(space, poles, start, 6 if len(values) else 10)
+                    _grow(space, poles, start, max(6 if len(values) else 10, space.dimension // 4))
                 except SingularShift:
                     _grow(space, [1.013 * poles[0]], start, 6)
                 start = space.V[:, -1:]
@@ -139,25 +150,28 @@ def unstable_modes(pencil: Pencil, hint: Matrix | None = None, seed: int = 0) ->
             complete = space.dimension >= pencil.order
             confirmed = (exact | complete) & ~stable
             found = Modes(values[doubtful][confirmed], X[:, confirmed], values[~looks_unstable(values)])
-            if complete or space.dimension > LARGEST_BASIS:
+            if complete or (hint is not None and confirmed.any()):
                 break
-            if suspect := not exact.all():
-                # Inverse iteration either confirms the value or dissolves it.
-                i = int(np.argmin(exact))
-                value = values[doubtful[i]]
-                pole = -(value + 1e-4 * abs(value) + 1e-11 * np.abs(values).max())
-                with suppress(SingularShift):
-                    _grow(
-                        space,
-                        [pole],
-                        X[:, [i]] if pole.imag else X[:, [i]].real,
-                        4 * pencil.factorizations.lanes,
-                    )
+
+            # Projection also yields spurious unstable values. They wander, while true ones stay put.
+            scale = np.abs(values) + 1e-9 * np.abs(values).max()
+            movement = _distances(values, previous if target is None else np.array([target])) / scale
+            steady = (movement[doubtful] < 0.3) | (hint is not None and not chases) | pencil.hermitian
+            suspects = np.flatnonzero(steady & ~exact)
+            if len(suspects) and chases < (6 if hint is not None else 10 + 3 * confirmed.sum()):
+                target, chases = values[doubtful[suspects[0]]], chases + 1
+                _chase(space, target, X[:, suspects[:1]], scale[doubtful[suspects[0]]])
                 continue
-            rightmost = values[np.argsort(-values.real)[: len(doubtful) + 2]]
-            movement = np.abs(rightmost[:, None] - previous).min(axis=1, initial=np.inf)
-            if len(found.values) or hint is not None or (movement < 0.2 * np.abs(rightmost.real)).all():
+            rightmost = np.argsort(-values.real)[: len(doubtful) + 2]
+            settled = (_distances(values[rightmost], previous) < 0.2 * np.abs(values[rightmost].real)).all()
+            if (
+                hint is not None
+                or confirmed.any()
+                or space.dimension > LARGEST_BASIS
+                or (settled and target is None)
+            ):
                 break
+            target = None
         return found
 
 
@@ -191,9 +205,12 @@ class StabilityWatch:
 
     def check(self, pencil: Pencil, space: Subspace, values: Vector, coordinates: Matrix) -> None:
         """Raise `UnstableError` if a Ritz pair leads to an unstable eigenvalue."""
-        movement = np.abs(values[:, None] - self._previous).min(axis=1, initial=np.inf)
+        movement = _distances(values, self._previous)
         self._previous, self._wait = values, self._wait - 1
-        steady = pencil.hermitian | (movement < 0.05 * np.abs(values) + 1e-13 * np.abs(values).max(initial=0))
+        steady = pencil.hermitian | (
+            movement
+            < 0.3 * np.abs(values.real) + 1e-6 * np.abs(values) + 1e-13 * np.abs(values).max(initial=0)
+        )
         suspects = np.flatnonzero(looks_unstable(values) & steady)
         if len(suspects) and self._wait <= 0:
             require_stable(pencil, space.lift(coordinates[:, [suspects[np.argmax(values[suspects].real)]]]))

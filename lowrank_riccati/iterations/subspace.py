@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from ..core.factors import Columns, column_norms, combine, inner
+from ..core.factors import Columns, beside, column_norms, combine, inner
 from ..core.linalg import Matrix, adjoint
 from ..pencils.base import Pencil
 from ..pencils.matrices import multiply
@@ -63,7 +63,7 @@ class Subspace:
     def extend(self, block: Matrix, cutoff: float = 1e-13) -> Matrix:
         """Add what is new in `block`, and return the new basis vectors."""
         if self.dtype is float and block.dtype.kind == "c":
-            block = np.vstack([block.real.T, block.imag.T]).T
+            block = beside(block.real, block.imag)
         lengths = self._lengths(block)
         new = np.divide(block, np.where(lengths > 0, lengths, 1), dtype=self.dtype, order="F")
         new = self._purge(new, cutoff)
@@ -72,8 +72,8 @@ class Subspace:
         if not new.shape[1]:
             return new
         pencil, old = self.pencil, self.dimension
-        self._columns.append(new)
-        products = np.vstack([pencil.apply_A(new).T, pencil.apply_E(new).T]).T
+        self._columns.extend(new.shape[1])[:] = new
+        products = beside(pencil.apply_A(new), pencil.apply_E(new))
         columns = np.hsplit(self.test(products), 2)
         if pencil.hermitian and self._test is None:
             rows = [adjoint(column[:old]) for column in columns]
@@ -84,6 +84,18 @@ class Subspace:
             for M, row, column in zip((self.A, self.E), rows, columns, strict=True)
         )
         return new
+
+    def extend_by_blocks(self, blocks: list[Matrix]) -> list[Matrix]:
+        """Add several blocks in one pass. For each, return the vectors that it adds to those before it."""
+        whole = beside(*blocks)
+        new, lengths = self.extend(whole), self._lengths(whole)
+        coordinates = inner(new, self._weigh(whole), self._workers) / np.where(lengths > 0, lengths, 1)
+        rest, parts = np.eye(new.shape[1], dtype=self.dtype), []
+        for block in np.hsplit(coordinates, np.cumsum([block.shape[1] for block in blocks[:-1]], dtype=int)):
+            U, values, _ = np.linalg.svd(adjoint(rest) @ block)
+            added, rest = np.hsplit(rest @ U, [np.count_nonzero(values > 1e-13)])
+            parts.append(combine(new, added, self._workers))
+        return parts
 
     def fill(self) -> None:
         """Extend to the whole space. For small problems only."""

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..backends.cache import Factorizations
-from ..core.factors import inner
+from ..core.factors import beside, inner
 from ..core.linalg import Matrix
 from ..core.resources import Resources
 from .geometry import Geometry
@@ -93,7 +93,7 @@ class Pencil(ABC):
         """Return P* A V and P* E V for a narrow P and a wide V, in one pass over V."""
         workers = self.resources.workers
         if self.has_adjoint:
-            return np.vsplit(inner(np.vstack([self.H.apply_A(P).T, self.H.apply_E(P).T]).T, V, workers), 2)
+            return np.vsplit(inner(beside(self.H.apply_A(P), self.H.apply_E(P)), V, workers), 2)
         return [inner(P, self.apply_A(V), workers), inner(P, self.apply_E(V), workers)]
 
 

@@ -115,7 +115,6 @@ class Manifold:
         blocks = self._E11, self._A11, self._A21, self._A12
         other._E11, other._A11, other._A12, other._A21 = (M.conj().T for M in blocks)
         vars(other).pop("_mass_inverse", None)
-        other.H = self
         return other
 
     @cached_property

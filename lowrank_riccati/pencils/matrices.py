@@ -98,7 +98,7 @@ class MatrixPencil(Pencil):
     def solve_E(self, W: Matrix) -> Matrix:
         if self.E is None:
             return W
-        if sp.issparse(self.E) and is_diagonal(self.E):
+        if sp.issparse(self.E) and self.E.nnz == self.n and is_diagonal(self.E):
             return W / self.E.diagonal()[:, None]
         return self.solve([np.inf], W, 1e-13)[0]
 

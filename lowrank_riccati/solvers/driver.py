@@ -11,17 +11,18 @@ import numpy as np
 from ..backends.protocol import SingularShift
 from ..core.errors import ConvergenceError, Interrupted, warn
 from ..core.factors import Factored
-from ..core.linalg import EPS, Matrix
+from ..core.linalg import EPS
 from ..core.results import LowRankSolution, Progress, Stats, SylvesterSolution
 from ..iterations.adi import Store
+from ..iterations.compression import compress
 from ..iterations.problem import Problem, Step
-from ..iterations.spectrum import unstable_error
+from ..iterations.smoothing import smooth
+from ..iterations.spectrum import require_stable, unstable_error
 from ..pencils.base import Pencil
 from ..pencils.feedback import close_loop
-from .compression import compress
 from .equations import Lyapunov
 from .methods import first_method, iteration
-from .monitor import Monitor, Stop
+from .monitor import ABANDONED, Monitor, Stop
 from .options import Options
 from .residual import residual_factors, residual_norm, rounding_levels
 
@@ -29,7 +30,7 @@ Solution = TypeVar("Solution", LowRankSolution, SylvesterSolution)
 
 #: The iteration's share of the tolerance, and the share that it and the compression have together.
 ITERATION_SHARE, TOTAL_SHARE = 0.5, 0.85
-ROUNDS = 4
+ROUNDS = 5
 
 
 class Outcome(NamedTuple):
@@ -97,7 +98,7 @@ class Driver:
             self._bar = None
 
     def _run(
-        self, method: str, problem: Problem, scale: float, start: Matrix | None, store: Store | None
+        self, method: str, problem: Problem, scale: float, store: Store | None
     ) -> tuple[Step | None, Stop]:
         may_switch = self.options.method == "auto" and self.options.shifts is None and "adi" in method
         monitor = Monitor(problem, method, may_switch and store is None, keeps_columns=store is None)
@@ -105,7 +106,7 @@ class Driver:
         try:
             if len(self._history) >= self.options.maxiter:
                 return last, Stop.MAXITER
-            for step in iteration(method, problem, self.options, start, store):
+            for step in iteration(method, problem, self.options, store):
                 stop = monitor.judge(step)
                 if stop is Stop.DIVERGED:
                     return None, stop
@@ -129,11 +130,24 @@ class Driver:
             self._resources.phase("iteration"),
             singular_means_unstable(problem.pencil),
         ):
-            step, stop = self._run(method, problem, scale, None, store)
+            step, stop = self._run(method, problem, scale, store)
             if stop is Stop.STAGNATED and step is not None:
-                later, stop = self._run("rational_krylov", problem, scale, step.solution().Z, None)
-                step = later if later is not None and later.estimate < step.estimate else step
+                return self._take_over(problem, scale, step)
         return step, stop
+
+    def _take_over(self, problem: Problem, scale: float, step: Step) -> tuple[Step | None, Stop]:
+        """Let rational Krylov solve for what ADI has left, with its factorizations."""
+        assert step.residual is not None
+        if step.estimate > 10 * problem.constant.norm():
+            return self._run("rational_krylov", problem, scale, None)
+        X = step.solution()
+        loop = close_loop(problem.pencil, problem.feedback(X), problem.G)
+        rest, stop = self._run(
+            "rational_krylov", replace(problem, pencil=loop, constant=step.residual()), scale, None
+        )
+        if rest is None or rest.estimate > step.estimate:
+            return step, stop
+        return replace(rest, solution=lambda: X + rest.solution()), stop
 
     def verify(self, equation: Lyapunov, X: Factored, stop: Stop = Stop.REACHED) -> Outcome:
         """Recompute the relative residual of X."""
@@ -164,40 +178,75 @@ class Driver:
             standard, pencil=closed_loop(equation, X), constant=constant, target=max(target, floor)
         )
 
+    def _improve(
+        self,
+        equation: Lyapunov,
+        X: Factored,
+        tol: float,
+        known: Outcome | None,
+        watch: bool,
+        may_smooth: bool,
+    ) -> Outcome:
+        """One round: solve for what X lacks, compress and verify. `known` is the verdict on X, if any."""
+        scale = equation.scale(X)
+        tolerance = max(tol, EPS / 10) * scale
+        problem = self.correction(equation, X, tolerance)
+        if (
+            known is not None
+            and (size := problem.constant.norm() + 0.2 * tolerance) < 0.8 * known.residual * scale
+        ):
+            # The standard form of a DARE has a residual of its own, here the smaller one.
+            tolerance *= size / (known.residual * scale) / 2
+            problem = self.correction(equation, X, tolerance)
+        stop, spent = Stop.EXHAUSTED, tolerance
+        if (
+            may_smooth
+            and problem.constant.rank > 12 + 3 * equation.standard.constant.rank
+            and not self._dense
+        ):
+            with self._resources.phase("iteration"), singular_means_unstable(problem.pencil):
+                X = smooth(equation.standard, X, problem.target / problem.constant.norm() / 3)
+        elif problem.constant.rank:
+            step, stop = self.iterate(replace(problem, watch_stability=watch), scale)
+            if step is not None:
+                X, spent = X + step.solution(), step.estimate
+            del step
+        with self._resources.phase("compression"):
+            budget = max(TOTAL_SHARE * tolerance - spent, 0.15 * tolerance)
+            X = compress(closed_loop(equation, X), X, budget)
+        if X.definite or not equation.definite:
+            return self.verify(equation, X, stop)
+        # The negative part is an error, but under weak damping dropping it may spoil the residual.
+        positive = self.verify(equation, X[X.signs > 0], stop)
+        if positive.residual <= tol or X[X.signs < 0].norm() > 1e-7 * X.norm():
+            return positive
+        whole = self.verify(equation, X, stop)
+        return whole if whole.residual <= max(tol, positive.residual / 4) else positive
+
     def solve(
         self, equation: Lyapunov, X: Factored, watch_stability: bool = True, tol: float | None = None
     ) -> Outcome:
         """Improve X until its residual meets the tolerance, or it is clear why it will not."""
         tol = tol or self.options.tol
         best = self.verify(equation, X) if X.rank or not equation.standard.constant.rank else None
-        stalled = False
-        for _ in range(ROUNDS):
+        for round_ in range(ROUNDS):
             if best is not None and (best.residual <= tol or self._is_rounding(equation, best, False)):
-                return best._replace(stop=None)
-            scale = equation.scale(X)
-            tolerance = max(tol, EPS / 10) * scale
-            problem = self.correction(equation, X, tolerance)
-            if (
-                best is not None
-                and (size := problem.constant.norm() + 0.2 * tolerance) < 0.8 * best.residual * scale
-            ):
-                # The standard form of a DARE has a residual of its own, here the smaller one.
-                tolerance *= size / (best.residual * scale) / 2
-                problem = self.correction(equation, X, tolerance)
-            step, stop = None, Stop.EXHAUSTED
-            if problem.constant.rank:
-                step, stop = self.iterate(replace(problem, watch_stability=watch_stability), scale)
-            if step is not None:
-                with self._resources.phase("compression"):
-                    budget = max(TOTAL_SHARE * tolerance - step.estimate, 0.15 * tolerance)
-                    X, step, problem = X + step.solution(), None, None  # type: ignore[assignment]
-                    X = compress(closed_loop(equation, X), X, budget, equation.definite)
-            outcome = self.verify(equation, X, stop)
-            stalled = best is not None and not outcome.residual < best.residual / 2
-            best = outcome if best is None or outcome.residual < best.residual else best._replace(stop=stop)
-            if stalled or stop not in (Stop.REACHED, Stop.EXHAUSTED):
+                break
+            outcome = self._improve(equation, X, tol, best, watch_stability, may_smooth=round_ > 0)
+            stalled = best is not None and not outcome.residual < best.residual / 1.5
+            best = (
+                outcome
+                if best is None or outcome.residual < best.residual
+                else best._replace(stop=outcome.stop)
+            )
+            X = best.X
+            if stalled or outcome.stop not in (Stop.REACHED, Stop.EXHAUSTED):
                 break
         assert best is not None
+        if best.residual <= tol:
+            return best._replace(stop=None)
+        if watch_stability and best.stop not in ABANDONED:
+            require_stable(closed_loop(equation, best.X))
         finished = best.stop in (Stop.REACHED, Stop.EXHAUSTED)
         return best._replace(stop=None) if finished and self._is_rounding(equation, best, True) else best
 

@@ -29,11 +29,9 @@ class Lyapunov:
 
     def _compact(self, terms: Factored) -> Factored:
         """Merge repeated columns, and drop zero ones and those that cancel."""
+        if terms.Z.any() and not 1e-100 < np.abs(terms.Z).max() < 1e100:
+            raise InputError("The constant term is too large or small for floating point. Scale B or C.")
         size = Factored.positive(terms.Z).norm()
-        if not np.isfinite(size) or (terms.Z.any() and not 1e-200 < size < 1e200):
-            raise InputError(
-                "The constant term is too large or small to square in floating point. Scale B or C."
-            )
         floor = (EPS if terms.definite else 8 * EPS) * size
         compact = (
             principal_components(terms, self.pencil.resources.workers, floor=floor) if size else terms[:0]

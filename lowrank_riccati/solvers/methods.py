@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from functools import partial
 
 from ..core.errors import InputError
-from ..core.linalg import Matrix
 from ..iterations import classic_shifts
 from ..iterations.adi import ShiftSource, Store, adi
 from ..iterations.galerkin import accelerated, whole_space
@@ -50,16 +49,13 @@ def _shift_source(options: Options) -> ShiftSource:
     return classic_shifts.ProjectionShifts() if options.shifts == "projection" else AdaptiveShifts()
 
 
-def iteration(
-    name: str, problem: Problem, options: Options, start: Matrix | None = None, store: Store | None = None
-) -> Iterator[Step]:
-    """The steps of the named method. A Krylov space includes `start`, and ADI writes to `store`."""
+def iteration(name: str, problem: Problem, options: Options, store: Store | None = None) -> Iterator[Step]:
+    """The steps of the named method. ADI writes to `store`, if one is given."""
     if name == "dense":
         return whole_space(problem)
     if name.endswith("krylov"):
-        return krylov(
-            problem, (AdaptivePoles if name == "rational_krylov" else ExtendedPoles)(problem), start
-        )
+        poles = AdaptivePoles if name == "rational_krylov" else ExtendedPoles
+        return krylov(problem, poles(problem))
     if name == "newton_adi" and problem.G.size:
         steps = newton(problem, partial(_shift_source, options))
     else:

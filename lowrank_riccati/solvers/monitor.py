@@ -24,6 +24,8 @@ class Stop(Enum):
     INNER_SOLVE = "an inner solve failed"
 
 
+#: The stops that say nothing about the equation.
+ABANDONED = (Stop.INTERRUPTED, Stop.MAXITER, Stop.INNER_SOLVE)
 #: A projection's dense work grows with the cube of its dimension, which ends it before memory does.
 LARGEST_PROJECTION = 1600
 
@@ -64,8 +66,8 @@ class Monitor:
             self._next_search = 1.5 * count
         if step.columns > self._affordable or (step.columns > self._budgeted and not self._on_course()):
             return Stop.NO_LOW_RANK
-        if self._may_switch:
-            slow = count >= 16 and min(estimates) > 0.2 * min(estimates[:-12])
+        if self._may_switch and not problem.pencil.hermitian:
+            slow = count >= 16 and min(estimates) > 0.5 * min(estimates[:-12])
             if slow or step.columns > problem.pencil.order or step.estimate > 1e8 * estimates[0]:
                 return Stop.STAGNATED
         return None

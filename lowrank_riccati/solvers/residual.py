@@ -1,11 +1,11 @@
 """The true residual F X E* + E X F* + rest of a factored X: its norm, its factors and its rounding level."""
 
 import numpy as np
-from scipy.linalg import qr
+from scipy.linalg import block_diag, qr
 
-from ..core.factors import Factored, column_norms, combine, inner
+from ..core.factors import Factored, beside, column_norms, combine, diagonalize, inner
 from ..core.linalg import EPS, Matrix, adjoint
-from ..iterations.spectrum import scramble
+from ..iterations.spectrum import roughen, scramble
 from ..pencils.base import Pencil
 
 BLOCK = 4
@@ -13,27 +13,23 @@ LANCZOS_STEPS = 12
 
 
 def _stacked(pencil: Pencil, X: Factored, rest: Factored) -> Matrix:
-    return np.vstack([pencil.apply_A(X.Z).T, pencil.apply_E(X.Z).T, rest.Z.T]).T
+    return beside(pencil.apply_A(X.Z), pencil.apply_E(X.Z), rest.Z)
 
 
-def _middle(R: Matrix, X: Factored, rest: Factored) -> Matrix:
-    """The residual in the basis Q, where Q R = [F Z, E Z, rest]."""
-    FZ, EZ, W = np.hsplit(R, [X.rank, 2 * X.rank])
-    half = (FZ * X.signs) @ adjoint(EZ)
-    return half + adjoint(half) + (W * rest.signs) @ adjoint(W)
+def _middle(X: Factored, rest: Factored) -> Matrix:
+    """The M for which the residual is [F Z, E Z, rest] M [F Z, E Z, rest]*."""
+    return block_diag(np.kron([[0, 1], [1, 0]], np.diag(X.signs)), np.diag(rest.signs))
 
 
 def residual_factors(pencil: Pencil, X: Factored, rest: Factored, floor: float) -> Factored:
     """Return the residual matrix, less its eigenvalues below `floor`."""
-    Q, R = qr(_stacked(pencil, X, rest), mode="economic", overwrite_a=True, check_finite=False)
-    small = Factored.of(_middle(R, X, rest))
-    small = small[column_norms(small.Z) ** 2 > floor]
-    return Factored(pencil.project_left(combine(Q, small.Z, pencil.resources.workers)), small.signs)
+    R = diagonalize(_stacked(pencil, X, rest), _middle(X, rest), pencil.resources.workers, floor=floor)
+    return Factored(pencil.project_left(R.Z), R.signs)
 
 
 def _apply(pencil: Pencil, X: Factored, rest: Factored, V: Matrix) -> Matrix:
     workers = pencil.resources.workers
-    XE, XF = np.hsplit(X.times(np.vstack([pencil.H.apply_E(V).T, pencil.H.apply_A(V).T]).T, workers), 2)
+    XE, XF = np.hsplit(X.times(beside(pencil.H.apply_E(V), pencil.H.apply_A(V)), workers), 2)
     return pencil.apply_A(XE) + pencil.apply_E(XF) + rest.times(V, workers)
 
 
@@ -47,7 +43,7 @@ def residual_norm(pencil: Pencil, X: Factored, rest: Factored, tolerance: float)
         return rest.norm()
     if pencil.n * width**2 < 5e7 or pencil.n <= 1000 or not pencil.has_adjoint:
         (R,) = qr(_stacked(pencil, X, rest), mode="r", overwrite_a=True, check_finite=False)
-        return float(np.abs(np.linalg.eigvalsh(_middle(R[:width], X, rest))).max())
+        return float(np.abs(np.linalg.eigvalsh(R[:width] @ _middle(X, rest) @ adjoint(R[:width]))).max())
     block = np.random.default_rng(0).standard_normal((BLOCK, pencil.n)).T
     basis = images = block[:, :0]
     norms = [0.0]
@@ -59,9 +55,9 @@ def residual_norm(pencil: Pencil, X: Factored, rest: Factored, tolerance: float)
             block = combine(block, rotation[:, keep] / np.sqrt(squares[keep]), workers)
         if not block.size:
             break
-        basis = np.vstack([basis.T, block.T]).T
+        basis = beside(basis, block)
         block = _apply(pencil, X, rest, block)
-        images = np.vstack([images.T, block.T]).T
+        images = beside(images, block)
         # max ‖R v‖ over the basis is half a step ahead of the largest Ritz value.
         norms.append(float(np.sqrt(np.linalg.eigvalsh(inner(images, images, workers))[-1])))
         settled = 1e-4 if 0.9 < norms[-1] / tolerance <= 1 else 0.01
@@ -73,10 +69,9 @@ def residual_norm(pencil: Pencil, X: Factored, rest: Factored, tolerance: float)
 def rounding_levels(pencil: Pencil, X: Factored) -> tuple[float, float]:
     """The residuals due to rounding each entry of Z, and due to an error of ε‖Z‖ in any direction."""
     Z = X.Z[:, np.argsort(-column_norms(X.Z))[:16]]
-    spread = np.ones(Z.shape) * column_norms(Z) / np.sqrt(pencil.n)
     FZ, EZ = (np.linalg.norm(apply(Z)) for apply in (pencil.apply_A, pencil.apply_E))
     entrywise, normwise = (
         EPS * float(np.linalg.norm(pencil.apply_A(error)) * EZ + FZ * np.linalg.norm(pencil.apply_E(error)))
-        for error in map(scramble, (Z, spread))
+        for error in (scramble(Z), roughen(pencil, Z))
     )
     return entrywise, max(entrywise, normwise)

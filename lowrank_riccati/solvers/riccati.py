@@ -14,15 +14,14 @@ from ..core.results import LowRankSolution
 from ..iterations.spectrum import unstable_modes
 from ..pencils.base import Pencil
 from ..pencils.build import Model
-from ..pencils.feedback import close_loop
 from .driver import Driver, closed_loop
 from .equations import Care, Dare
 from .gain_only import solve_for_gain
 from .methods import goes_dense
-from .monitor import Stop
+from .monitor import ABANDONED
 from .options import RICCATI_METHODS, Keywords, Options
 from .session import collective, session
-from .stabilization import cost_of_gain, refuse_unstable_gain, stabilize
+from .stabilization import check_gain, cost_of_gain, stabilize
 from .starts import initial_guess, solve_densely
 
 ATTEMPTS = 4
@@ -52,7 +51,7 @@ def _stabilizing_solution(
             continue
         solved = residual <= driver.options.tol or stop is None
         proven = equation.is_plain and equation.pencil.surely_stable()
-        abandoned = stop in (Stop.INTERRUPTED, Stop.MAXITER, Stop.INNER_SOLVE) or searched
+        abandoned = stop in ABANDONED or searched
         if not proven and not (abandoned and not solved):
             modes = unstable_modes(loop if solved else closed_loop(equation, X), seed=attempt + 100)
             if len(modes.values):
@@ -133,20 +132,13 @@ def solve_riccati(
     driver, X = Driver(equation.pencil, options, dense), initial_guess(equation, X0)
     if not n or (dense and pencil.order == n):
         if K0 is not None and n:
-            _check_gain_densely(equation, K0)
+            check_gain(equation, K0)
         return driver.finish(equation, solve_densely(model, equation, driver, transposed))
     if K0 is not None and X0 is None:
-        start = cost_of_gain(equation, K0, driver)
-        if start.stop in (Stop.INTERRUPTED, Stop.MAXITER, Stop.INNER_SOLVE):
-            return driver.finish(equation, driver.verify(equation, start.X, start.stop))
-        X = start.X
+        X, stop = cost_of_gain(equation, K0, driver)
+        if stop in ABANDONED:
+            return driver.finish(equation, driver.verify(equation, X, stop))
     return _stabilizing_solution(equation, X, driver, gain_only, dense)
-
-
-def _check_gain_densely(equation: Care, K0: Matrix) -> None:
-    loop = close_loop(equation.standard.pencil, equation.feedback_of(K0), equation.standard.G)
-    if len((modes := unstable_modes(loop)).values):
-        raise refuse_unstable_gain(loop.eigenvalue(modes.values[0]))
 
 
 def _solve(

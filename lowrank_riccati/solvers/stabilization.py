@@ -1,5 +1,7 @@
 """Starting points from which a Riccati iteration reaches the stabilizing solution."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import orth
 
@@ -10,8 +12,9 @@ from ..dense import quiet
 from ..iterations.spectrum import Modes, unstable_modes
 from ..pencils.base import Pencil
 from ..pencils.feedback import close_loop
-from .driver import Driver, Outcome, closed_loop
+from .driver import Driver, closed_loop
 from .equations import Care, Lyapunov
+from .monitor import Stop
 
 #: B reaches a mode if it has at least this relative component along it. X grows as its inverse square.
 REACHABLE = 1e-8
@@ -72,26 +75,35 @@ def stabilize(equation: Care, X: Factored, modes: Modes | None = None) -> Factor
     )
 
 
-def refuse_unstable_gain(eigenvalue: complex | None) -> InputError:
-    """The error for a K0 that does not stabilize."""
+def check_gain(equation: Care, K0: Matrix) -> Pencil:
+    """Return the closed loop of K0, or refuse it."""
+    standard = equation.standard
+    loop = close_loop(standard.pencil, equation.feedback_of(K0), standard.G)
+    if len((modes := unstable_modes(loop)).values):
+        raise _unstable_gain(loop.eigenvalue(modes.values[0]))
+    return loop
+
+
+def _unstable_gain(eigenvalue: complex) -> InputError:
     return InputError(
-        f"K0 does not stabilize: (A − B K0, E) has an eigenvalue near {show_eigenvalue(eigenvalue or 0)}. "
+        f"K0 does not stabilize: (A − B K0, E) has an eigenvalue near {show_eigenvalue(eigenvalue)}. "
         "The convention is u = −K0 x. Leave K0 out to have the unstable modes found."
     )
 
 
-def cost_of_gain(equation: Care, K0: Matrix, driver: Driver) -> Outcome:
-    """Kleinman's first step: the X that is the cost of the gain K0. Its own gain stabilizes too."""
-    standard, L = equation.standard, equation.feedback_of(K0)
-    loop, constant = close_loop(standard.pencil, L, standard.G), standard.constant + Factored.positive(L)
-    if len((modes := unstable_modes(loop)).values):
-        raise refuse_unstable_gain(loop.eigenvalue(modes.values[0]))
-    cost = Lyapunov(loop, constant.Z, np.diag(constant.signs))
-    # Errors above the Riccati equation's own tolerance would widen every later step.
-    tol = min(driver.options.tol, 1e-8) * min(
-        0.2 * equation.constant.norm() / (cost.constant.norm() or 1), 0.2
-    )
+def cost_of_gain(equation: Care, K0: Matrix, driver: Driver) -> tuple[Factored, Stop]:
+    """Kleinman's first step: the X that is the cost of the gain K0, and whose own gain stabilizes too.
+
+    A few digits do. X is left uncompressed, so that its Riccati residual has a low rank.
+    """
+    constant = equation.standard.constant + Factored.positive(equation.feedback_of(K0))
+    cost = Lyapunov(check_gain(equation, K0), constant.Z, np.diag(constant.signs)).standard
+    if not (size := cost.constant.norm()):
+        return cost.constant, Stop.REACHED
     try:
-        return driver.solve(cost, constant[:0], tol=max(tol, 1e-13))
+        step, stop = driver.iterate(
+            replace(cost, target=1e-4 * size, final_target=driver.options.tol * size), size
+        )
     except UnstableError as error:
-        raise refuse_unstable_gain(error.eigenvalue) from None
+        raise _unstable_gain(error.eigenvalue or 0) from None
+    return cost.constant[:0] if step is None else step.solution(), stop

@@ -9,10 +9,10 @@ from ..core.errors import InputError, UnstableError
 from ..core.factors import Factored
 from ..core.linalg import EPS, adjoint
 from ..core.results import LowRankSolution
+from ..iterations.compression import compress
 from ..iterations.problem import Step
 from ..iterations.spectrum import not_stable
 from ..pencils.build import Model
-from .compression import compress
 from .driver import Driver, Outcome
 from .equations import Lyapunov
 
@@ -44,7 +44,9 @@ def solve_densely(model: Model, equation: Lyapunov, driver: Driver, transposed: 
             flip = not transposed if equation.pencil.is_complex else eigenvalue.imag < 0
             raise not_stable(eigenvalue.conjugate() if flip else eigenvalue) from None
         # Only what is below rounding goes: the small Hankel singular values live in the tail.
-        X = compress(equation.pencil, X, EPS * (equation.scale(X) or 1), equation.definite)
+        X = compress(
+            equation.pencil, X[X.signs > 0] if equation.definite else X, EPS * (equation.scale(X) or 1)
+        )
     outcome = driver.verify(equation, X)
     driver.record("dense", Step(outcome.residual, [], X.rank, lambda: X), 1.0)
     return (

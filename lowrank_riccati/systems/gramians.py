@@ -21,10 +21,9 @@ def linear_options(system: System, keywords: SharedKeywords) -> Options:
 
 
 def factor(solution: LowRankSolution) -> Matrix:
-    """Z of a solution that is semidefinite."""
+    """Z of a solution that is semidefinite but for errors."""
     assert solution.Z is not None
-    assert solution.D is None
-    return solution.Z
+    return solution.Z if solution.D is None else solution.Z[:, solution.D.diagonal() > 0]
 
 
 def hankel_matrix(open_system: OpenSystem, P: LowRankSolution, Q: LowRankSolution) -> Matrix:
