@@ -75,6 +75,7 @@ class UserEngine(Engine):
 class _Relay(Engine):
     def __init__(self, engine: Engine) -> None:
         self.engine, self.exact, self.concurrent = engine, engine.exact, engine.concurrent
+        self.most_kept = engine.most_kept
 
     @property
     def name(self) -> str:  # type: ignore[override]

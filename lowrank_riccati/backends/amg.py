@@ -30,7 +30,7 @@ def suits_multigrid(family: Family) -> bool:
         return False
     # Such an operator nearly annihilates constants, and its diagonal about balances the rest.
     balanced = abs(A).sum(axis=1) <= -3 * diagonal
-    return bool(balanced.mean() > 0.99 and (A.sum(axis=1) <= -1e-6 * diagonal).all())
+    return bool(balanced.mean() > 0.99 and (A.sum(axis=1) <= -1e-6 * diagonal).mean() > 0.8)
 
 
 def amg_costs(family: Family) -> Costs:
@@ -91,6 +91,7 @@ class Amg(Engine):
 
     name = "amg"
     exact = False
+    most_kept = 6
 
     def __init__(self, family: Family, workers: Workers, direct: Callable[[], Engine | None]) -> None:
         self.family, self.workers = family, workers

@@ -56,7 +56,7 @@ class Factorizations:
     def capacity(self) -> int:
         """How many factorizations like those seen so far fit in the budget."""
         sizes = [entry.solver.nbytes for entry in self._entries.values()] or [self.costs(False).nbytes]
-        return int(np.clip(self._resources.memory // max(np.mean(sizes), 1), 1, 48))
+        return int(np.clip(self._resources.memory // max(np.mean(sizes), 1), 1, self.engine.most_kept))
 
     def costs(self, is_complex: bool) -> Costs:
         """The engine's costs at a real or a complex shift."""
@@ -72,7 +72,10 @@ class Factorizations:
         needed = sum(self.costs(isinstance(key, complex)).nbytes for key in incoming)
         for key in [key for key in self._entries if key not in wanted]:
             held = sum(entry.solver.nbytes for entry in self._entries.values())
-            if held + needed > self._resources.memory or len(self._entries) + len(incoming) > 48:
+            if (
+                held + needed > self._resources.memory
+                or len(self._entries) + len(incoming) > self.engine.most_kept
+            ):
                 del self._entries[key]
 
     def ensure(self, shifts: Sequence[complex]) -> None:

@@ -33,7 +33,7 @@ def _middle_level(graph: Sparse, start: int) -> int:
 
 
 def _model(n: float, edges: float, width: float) -> Fill:
-    # Fitted to grids and triangulations in 2-D and 3-D; within a factor of 1.5 there.
+    # Fitted to grids and triangulations in 2-D and 3-D; within a factor of 2.5 there.
     planar = min(width**2 / max(n, 1), 1.0)
     entries = n + edges + 2.3 * planar**0.25 * n * np.log2(n + 1) + 14 * width**2
     return Fill(min(entries, n * n), 16 * min(width, n / 3) ** 3)
@@ -51,7 +51,8 @@ def predict_fill(graph: Sparse, carefully: bool = False) -> Fill:
     sizes = np.bincount(labels)
     largest = labels == sizes.argmax()
     width = _middle_level(graph, int(largest.argmax()))
-    if carefully:
+    # No mesh in three dimensions has levels this wide.
+    if carefully or width > 1.5 * n ** (2 / 3):
         width = min(width, bisection_width(graph[largest][:, largest]))
     share = sizes.max() / n
     entries, flops = _model(sizes.max(), graph.nnz * share, width)

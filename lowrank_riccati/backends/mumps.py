@@ -10,6 +10,7 @@ from ..core.errors import InputError
 from ..core.linalg import Matrix, Vector
 from .cholmod import cholmod_costs
 from .family import Family, evaluate
+from .ordering import inverse_permutation
 from .protocol import Costs, Engine, SingularShift, Solver
 from .ranks import command, world
 
@@ -103,7 +104,7 @@ class Mumps(Engine):
 
     def prepare(self) -> None:
         self._pattern = self.family.pattern.tocoo()
-        position = np.argsort(self.family.order)
+        position = inverse_permutation(self.family.order)
         self._structure = tuple(
             (i + 1).astype(np.int32) for i in (self._pattern.row, self._pattern.col, position)
         )

@@ -51,6 +51,13 @@ def nested_dissection(graph: Sparse, late: Vector) -> Vector:
     return np.argsort(position, kind="stable")
 
 
+def inverse_permutation(order: Vector) -> Vector:
+    """Return the position of each index in `order`."""
+    position = np.empty_like(order)
+    position[order] = np.arange(len(order))
+    return position
+
+
 def bisection_width(graph: Sparse) -> int:
     """Return the size of the vertex separator that a METIS bisection gives."""
     import pymetis

@@ -69,6 +69,8 @@ class Engine(ABC):
     exact = True
     #: Whether work in several threads is safe and gains time.
     concurrent = True
+    #: More solvers than this are not worth their memory.
+    most_kept = 48
 
     def prepare(self) -> None:  # noqa: B027
         """Do the work that all shifts share, once."""

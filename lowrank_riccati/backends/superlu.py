@@ -12,6 +12,7 @@ from scipy.sparse.linalg import splu
 from ..core.errors import InputError
 from ..core.linalg import Matrix, Sparse, Vector
 from .family import Family, evaluate
+from .ordering import inverse_permutation
 from .protocol import Costs, Engine, SingularShift, Solver
 
 #: Diagonal pivots keep the order, and with it the fill. Relaxed supernodes only pad it with zeros.
@@ -99,7 +100,7 @@ class GuardedLU(Solver):
         if not np.diff(matrix.indptr).all():
             raise SingularShift(shift)
         self._order = order
-        self._inverse_order = None if order is None else np.argsort(order)
+        self._inverse_order = None if order is None else inverse_permutation(order)
         self._scales: tuple[Vector, Vector] | None = None
         largest = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1])
         if (np.abs(matrix.diagonal()) < 0.1 * largest).any():
@@ -134,7 +135,7 @@ class GuardedLU(Solver):
 
     def solve(self, rhs: Matrix, adjoint: bool = False, accuracy: float = 0.0) -> Matrix:
         # Working on transposes keeps each column contiguous, as SuperLU wants it.
-        b = rhs.T if self._order is None else np.take(rhs.T, self._order, axis=1)
+        b = rhs.T if self._order is None else np.take(rhs.T, self._order, axis=1, mode="clip")
         if self._scales is not None:
             b = b * self._scales[adjoint]
         x = self._lu.solve(b.T, adjoint)
@@ -143,12 +144,12 @@ class GuardedLU(Solver):
             x += self._lu.solve(b.T - matrix @ x, adjoint)
         if self._scales is not None:
             x *= self._scales[not adjoint][:, None]
-        return x if self._inverse_order is None else np.take(x.T, self._inverse_order, axis=1).T
+        return x if self._inverse_order is None else np.take(x.T, self._inverse_order, axis=1, mode="clip").T
 
 
 def superlu_costs(n: int, entries: float) -> Costs:
     """The costs of a real factorization with this many entries."""
-    factorization = entries * (28 + 0.16 * entries / max(n, 1)) + 200 * n + 8e5
+    factorization = entries * (36 + 0.18 * entries / max(n, 1)) + 200 * n + 8e5
     return Costs(factorization, 0.7 * entries + 25 * n + 5e4, 0.35 * entries + 12 * n, 11 * entries)
 
 

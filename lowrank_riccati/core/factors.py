@@ -10,7 +10,7 @@ from .parallel import Workers
 
 def inner(X: Matrix, Y: Matrix, workers: Workers) -> Matrix:
     """Return X* Y for tall X and Y."""
-    return workers.sum_over_rows(lambda rows: adjoint(X[rows]) @ Y[rows], len(X))
+    return sum(workers.over_rows(lambda rows: adjoint(X[rows]) @ Y[rows], len(X), X.shape[1] + Y.shape[1]))  # type: ignore[return-value]
 
 
 def combine(X: Matrix, coefficients: Matrix, workers: Workers, out: Matrix | None = None) -> Matrix:
@@ -19,7 +19,11 @@ def combine(X: Matrix, coefficients: Matrix, workers: Workers, out: Matrix | Non
     product = np.empty(shape, np.result_type(X, coefficients), order="F") if out is None else out
     if X.shape[1] == 1:  # NumPy does not hand an outer product to BLAS.
         return np.multiply(X, coefficients, out=product)
-    workers.for_rows(lambda rows: np.matmul(coefficients.T, X[rows].T, out=product[rows].T), len(X))
+    workers.over_rows(
+        lambda rows: np.matmul(coefficients.T, X[rows].T, out=product[rows].T),
+        len(X),
+        sum(coefficients.shape),
+    )
     return product
 
 
@@ -150,11 +154,18 @@ class Columns:
 def gram(Z: Matrix, workers: Workers, weights: Vector | None = None) -> Matrix:
     """Return Z* diag(weights) Z."""
 
-    def of_slab(rows: slice) -> Matrix:
-        slab = Z[rows] if weights is None else np.sqrt(weights[rows])[:, None] * Z[rows]
-        return adjoint(slab) @ slab
+    def of_rows(rows: slice) -> Matrix:
+        if weights is None:
+            return adjoint(Z[rows]) @ Z[rows]
+        # In slabs, so that the weighted copy stays small.
+        total = np.zeros((Z.shape[1],) * 2, Z.dtype)
+        for start in range(rows.start, rows.stop, 2048):
+            slab = slice(start, min(start + 2048, rows.stop))
+            weighted = np.sqrt(weights[slab])[:, None] * Z[slab]
+            total += adjoint(weighted) @ weighted
+        return total
 
-    return workers.sum_over_rows(of_slab, len(Z))
+    return sum(workers.over_rows(of_rows, *Z.shape))  # type: ignore[return-value]
 
 
 def singular_rotation(gram: Matrix) -> Matrix:

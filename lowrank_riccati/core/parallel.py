@@ -12,8 +12,8 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-#: Rows per slab: long enough for BLAS to reach full speed, short enough for small temporaries.
-SLAB = 4096
+#: Handing over fewer entries than this takes longer than working on them.
+GRAIN = 150_000
 
 
 def default_workers() -> int:
@@ -54,18 +54,10 @@ class Workers:
             self._idle.release()
         return results
 
-    def _shares(self, n: int) -> list[list[slice]]:
-        slabs = [slice(start, start + SLAB) for start in range(0, max(n, 1), SLAB)]
-        lanes = max(1, min(self.count, len(slabs) // 2))
-        return [slabs[i * len(slabs) // lanes : (i + 1) * len(slabs) // lanes] for i in range(lanes)]
-
-    def sum_over_rows(self, function: Callable[[slice], Any], n: int) -> Any:
-        """Add up `function(rows)` over slabs that cover n rows."""
-        return sum(self.map(lambda share: sum(map(function, share)), self._shares(n)))
-
-    def for_rows(self, function: Callable[[slice], object], n: int) -> None:
-        """Call `function(rows)` on slabs that cover n rows."""
-        self.map(lambda share: [function(rows) for rows in share], self._shares(n))
+    def over_rows(self, function: Callable[[slice], Result], n: int, width: int) -> list[Result]:
+        """Call `function(rows)` on parts that cover n rows of `width` entries: one a thread, if that pays."""
+        parts = max(1, min(self.count, n * width // GRAIN))
+        return self.map(function, [slice(i * n // parts, (i + 1) * n // parts) for i in range(parts)])
 
     def close(self) -> None:
         """Let the threads go, without waiting for work that Ctrl-C abandoned."""

@@ -136,12 +136,14 @@ def adi(problem: Problem, source: ShiftSource, store: Store | None = None) -> It
         solves = close_loop(pencil, L, G).solve(shifts, W.Z, accuracy)
         blocks, sigma, J = _relation(shifts, solves, problem.is_real)
         source.observe(blocks)
-        V = beside(*blocks)
+        V = beside(*blocks) if len(blocks) > 1 else blocks[0]
         VG, JS = inner(V, G, workers), np.kron(J[:, None], np.diag(W.signs))
         Y = _middle(sigma, np.kron(np.outer(J, J), np.diag(W.signs)) + VG @ adjoint(VG))
         store.add(V, Y)
         update = pencil.apply_E(combine(V, Y @ np.hstack([JS, VG]), workers))
-        W, L = Factored(W.Z + update[:, : W.rank], W.signs), L + update[:, W.rank :]
+        update[:, : W.rank] += W.Z
+        update[:, W.rank :] += L
+        W, L = Factored(update[:, : W.rank], W.signs), update[:, W.rank :]
 
         gram = inner(W.Z, W.Z, workers)
         active = signed_norm(gram, W.signs)

@@ -7,7 +7,7 @@ is judged by ‖F z‖ ‖E z‖, its share in the residual, which a random sket
 import numpy as np
 
 from ..core.factors import Factored, column_norms, combine, gram, principal_components, singular_rotation
-from ..core.linalg import Matrix
+from ..core.linalg import EPS, Matrix
 from ..pencils.base import Pencil
 
 SKETCH = 10
@@ -30,9 +30,13 @@ def _needed(FZ: Matrix, EZ: Matrix, budget: float) -> int:
 
 def _compress_definite(pencil: Pencil, X: Factored, budget: float) -> Factored:
     workers, (FZ, EZ) = pencil.resources.workers, _images(pencil, X.Z)
-    rotation = singular_rotation(gram(X.Z, workers, pencil.geometry.weights))
-    rank = min(_needed(FZ @ rotation, EZ @ rotation, budget), pencil.order)
-    return Factored(combine(X.Z, rotation[:, :rank], workers), X.signs[:rank])
+    products = gram(X.Z, workers, pencil.geometry.weights)
+    values, rotation = (part[..., ::-1] for part in np.linalg.eigh(products))
+    rank = _needed(FZ @ rotation, EZ @ rotation, budget)
+    if rank > np.count_nonzero(values > EPS * values[0]):
+        rotation = singular_rotation(products)
+        rank = min(_needed(FZ @ rotation, EZ @ rotation, budget), pencil.order)
+    return Factored(combine(X.Z, rotation[:, :rank].copy(), workers), X.signs[:rank])
 
 
 def compress_by_sign(pencil: Pencil, X: Factored, budget: float) -> Factored:

@@ -52,13 +52,12 @@ class AdaptivePoles:
             weights, size = np.ones(len(values)), problem.constant.norm()
         else:
             weights, size = column_norms(solve_small(vectors, latest.coordinates).T), latest.estimate
-        weights = np.maximum(np.nan_to_num(weights), 1e-300)
         if problem.is_real:
             # Unlike ADI, projection resolves oscillations by itself, and the two halves of a complex
             # solve are so nearly dependent that they cost digits. So only the moduli count.
             values = -np.abs(values).astype(complex)
         model = SpectralModel.from_ritz(
-            values, weights / weights.sum() * size / problem.target, self._previous, problem.is_real
+            values, weights, size / problem.target, self._previous, problem.is_real
         )
         self._previous = values
         overhead = _orthogonalization_cost(space) + 100 * space.dimension**2

@@ -15,6 +15,8 @@ from ..pencils.base import Pencil
 #: No step is trusted to gain more than this many nats at a point.
 BEST_GAIN = 9.0
 MOST_NEW = 6
+#: What another plan costs at the least, in the nominal nanoseconds of `Costs`.
+REPLANNING = 5e6
 
 
 @dataclass
@@ -27,8 +29,15 @@ class SpectralModel:
     centres: Vector
 
     @classmethod
-    def from_ritz(cls, values: Vector, weights: Vector, previous: Vector, is_real: bool) -> "SpectralModel":
-        """Spread each Ritz value over the stretch of spectrum it stands for, unless it has converged."""
+    def from_ritz(
+        cls, values: Vector, weights: Vector, total: float, previous: Vector, is_real: bool
+    ) -> "SpectralModel":
+        """Spread each Ritz value over the stretch of spectrum it stands for, unless it has converged.
+
+        The weights are scaled to add up to `total`.
+        """
+        weights = np.clip(np.nan_to_num(weights), 1e-250, 1e250)
+        weights = weights / weights.sum() * total
         size = np.maximum(np.abs(values), 1e-15 * np.abs(values).max() + 1e-300)
         distance = np.abs(values[:, None] - values) / np.sqrt(np.outer(size, size))
         np.fill_diagonal(distance, np.inf)
@@ -45,6 +54,7 @@ class SpectralModel:
                 (weights * (1 + (values.imag > 0)))[upper],
             )
         points = (centres[:, None] * np.exp(np.outer(spread, [-1, 0, 1]))).ravel()
+        points[np.abs(points).argmax()] *= 1.5 if spread[np.abs(centres).argmax()] > 0.01 else 1
         # The slow end of the spectrum comes into view from above: while it is moving, expect it further down.
         slowest = np.abs(centres).argmin()
         fall = np.abs(previous).min() / size.min() if len(previous) else 30.0
@@ -175,8 +185,10 @@ class Planner:
             return [[value(chosen[first])]] * int(np.clip(np.ceil(uses[first]), 1, 10))
         # The model improves with every step, so a costly factorization waits until it is needed.
         urgency = np.argsort(-(-np.expm1(-gains[chosen] * uses[:, None]) @ deficit))
-        new = [chosen[j] for j in urgency if setup[chosen[j]]]
-        if setup[new].sum() > horizon * step[new].sum() / max(len(new), 1):
+        # But the slowest comes first, since it shows where the spectrum ends.
+        slowest = min(chosen, key=lambda i: abs(shifts[i]))
+        new = sorted((chosen[j] for j in urgency if setup[chosen[j]]), key=lambda i: i != slowest)
+        if setup[new].sum() > horizon * step[new].sum() / max(len(new), 1) + REPLANNING:
             new = new[: self._lanes]
         new = new[: pencil.factorizations.capacity - 1]
         pencil.prepare([value(i) for i in new])

@@ -54,14 +54,16 @@ class AdaptiveShifts:
         #: The width of the solves that the shifts are meant for, if not that of the residual.
         self._columns = columns
         self._space: Subspace | None = None
-        self._probes: list[Matrix] = []
+        self._probes: dict[tuple[complex, ...], list[Matrix]] = {}
+        self._latest: tuple[complex, ...] = ()
         self._queue: deque[list[complex]] = deque()
         self._previous = np.zeros(0, complex)
         self._watch = StabilityWatch()
         self._plans = self._shifts_used = 0
 
     def observe(self, blocks: list[Matrix]) -> None:
-        self._probes += map(mix, blocks)
+        # Of several steps with the same shifts, the last has the most to tell.
+        self._probes[self._latest] = [mix(block) for block in blocks]
         self._shifts_used += len(blocks)
 
     def propose(self, problem: Problem, W: Factored, L: Matrix) -> Sequence[complex]:
@@ -74,29 +76,31 @@ class AdaptiveShifts:
                 planner = Planner(
                     pencil, problem.is_real, self._columns or W.rank, overhead, used=self._shifts_used
                 )
-                self._queue += planner.plan(self._model(problem, W, L), horizon=min(4 + 4 * self._plans, 10))
+                self._queue += planner.plan(self._model(problem, W, L), horizon=min(4 + 4 * self._plans, 14))
                 self._plans += 1
-        return self._queue.popleft()
+        self._latest = tuple(self._queue.popleft())
+        return self._latest
 
     def _learn(self, problem: Problem, W: Matrix) -> Subspace:
         pencil, dtype = problem.pencil, problem.dtype
         limit = SMALL if pencil.n <= 2 * SMALL else 56 if pencil.n < 300_000 else 36
-        space = self._space
-        if space is None or space.dimension + len(self._probes) > limit:
+        space, probes = self._space, [probe for step in self._probes.values() for probe in step]
+        if space is None or space.dimension + len(probes) > limit:
             space = self._space = Subspace(pencil, dtype, limit + 8)
             seed_space(space, mix(W), 3 if self._probes else 5)
             if isinstance(pencil, ClosedLoop):
                 # A strong feedback adds fast modes of its own, along L and G.
                 space.extend(pencil.project_right(beside(pencil.L[:, :8], pencil.G[:, :8])), cutoff=1e-7)
-        if self._probes:
-            space.extend(beside(*self._probes), cutoff=1e-7)
+        if probes:
+            # The solves are smoother than the residual, which alone shows the fast end of the spectrum.
+            space.extend(beside(*probes, pencil.project_right(mix(W))), cutoff=1e-7)
             self._probes.clear()
         return space
 
     def _model(self, problem: Problem, W: Factored, L: Matrix) -> SpectralModel:
         space = self._learn(problem, W.Z)
         G = inner(space.V, problem.G, problem.workers)
-        projected = solve_small(space.E, np.hstack([space.A, space.test(W.Z), space.test(L)]))
+        projected = solve_small(space.E, np.hstack([space.A, space.test(beside(W.Z, L))]))
         H, w, feedback = np.hsplit(projected, [space.dimension, space.dimension + W.rank])
         H = H - feedback @ adjoint(G)
         values, vectors = ritz_pairs(H)
@@ -105,8 +109,7 @@ class AdaptiveShifts:
         if np.linalg.norm(G) * np.linalg.norm(w) > 0.3 * np.abs(values.real).min():
             values, vectors = closed_loop_modes(H, G, (w * W.signs) @ adjoint(w)) or (values, vectors)
         weights = (column_norms(solve_small(vectors, w).T) * column_norms(vectors)) ** 2
-        weights = np.maximum(np.nan_to_num(weights), 1e-300)
-        weights = weights / weights.sum() * (column_norms(W.Z) ** 2).max() / problem.target
-        model = SpectralModel.from_ritz(values, weights, self._previous, problem.is_real)
+        excess = (column_norms(W.Z) ** 2).max() / problem.target
+        model = SpectralModel.from_ritz(values, weights, excess, self._previous, problem.is_real)
         self._previous = values
         return model

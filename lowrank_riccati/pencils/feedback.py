@@ -50,34 +50,42 @@ class ClosedLoop(Wrapper):
 
     def _sweep(
         self, shifts: Sequence[complex], W: list[Matrix], accuracy: float
-    ) -> list[tuple[Matrix, Matrix]]:
-        """Solve for each shift with its own W. Return each V, and the y − G* V that should vanish."""
-        workers, outputs = self.resources.workers, []
-        for shift, F, rhs in zip(shifts, self._responses(shifts, accuracy), W, strict=True):
-            capacitance = np.eye(self.G.shape[1]) - inner(F, self.L, workers)
+    ) -> list[tuple[Matrix, Matrix, float]]:
+        """Solve for each shift with its own W. Return each V, its y, and by how much errors in F are magnified."""
+        workers, size = self.resources.workers, np.linalg.norm(self.L)
+
+        def correct(task: tuple[complex, Matrix, Matrix]) -> tuple[Matrix, Matrix, float]:
+            shift, F, rhs = task
             try:
-                outputs.append(np.linalg.solve(capacitance, inner(F, rhs, workers)))
+                inverse = np.linalg.inv(np.eye(self.G.shape[1]) - inner(F, self.L, workers))
             except np.linalg.LinAlgError:
                 raise SingularShift(self.cache_shift(shift)) from None
-        corrected = [rhs + combine(self.L, y, workers) for rhs, y in zip(W, outputs, strict=True)]
-        solutions = self.base.solve(shifts, corrected, accuracy)
-        return [(V, y - inner(self.G, V, workers)) for V, y in zip(solutions, outputs, strict=True)]
+            y = inverse @ inner(F, rhs, workers)
+            corrected = combine(self.L, y, workers)
+            corrected += rhs
+            return corrected, y, float(size * np.linalg.norm(F) * np.abs(inverse).max())
+
+        tasks = list(zip(shifts, self._responses(shifts, accuracy), W, strict=True))
+        prepared = workers.map(correct, tasks) if self.L.size > 50_000 else list(map(correct, tasks))
+        solutions = self.base.solve(shifts, [corrected for corrected, _, _ in prepared], accuracy)
+        return [(V, y, growth) for V, (_, y, growth) in zip(solutions, prepared, strict=True)]
 
     def solve(
         self, shifts: Sequence[complex], W: Matrix | list[Matrix], accuracy: float = 0.0
     ) -> list[Matrix]:
-        sides = W if isinstance(W, list) else [W] * len(shifts)
-        if not self.L.any():
-            return self.base.solve(shifts, sides, accuracy)
-        gram, solutions = inner(self.L, self.L, self.resources.workers), []
-        for shift, rhs, (V, defect) in zip(shifts, sides, self._sweep(shifts, sides, accuracy), strict=True):
-            # The formula leaves the residual −L·defect, which a strong feedback makes large.
-            allowed = max(accuracy, 1e-13) * np.linalg.norm(rhs)
-            for _ in range(3):
-                if np.sqrt(abs(np.vdot(defect, gram @ defect))) <= allowed:
+        sides, solutions = W if isinstance(W, list) else [W] * len(shifts), []
+        error, allowed = 1e-14 if self.factorizations.engine.exact else accuracy, max(accuracy, 1e-13)
+        for shift, rhs, (V, y, growth) in zip(
+            shifts, sides, self._sweep(shifts, sides, accuracy), strict=True
+        ):
+            # The formula leaves the residual L (G* V − y), which a strong feedback makes large.
+            step = V
+            for _ in range(3 if growth * error > allowed else 0):
+                residual = self.L @ (inner(self.G, step, self.resources.workers) - y)
+                if np.linalg.norm(residual) <= allowed * np.linalg.norm(rhs):
                     break
-                correction, defect = self._sweep([shift], [-self.L @ defect], accuracy)[0]
-                V = V + correction
+                ((step, y, _),) = self._sweep([shift], [residual], accuracy)
+                V = V + step
             solutions.append(V)
         return solutions
 

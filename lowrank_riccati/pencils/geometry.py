@@ -45,7 +45,7 @@ def _balance(A: Sparse, mass: Vector) -> Vector | None:
 
 
 def _uneven(weights: Vector) -> Vector | None:
-    return weights / weights.max() if weights.max() > 4 * weights.min() else None
+    return weights / weights.max() if weights.max() > 1e3 * weights.min() else None
 
 
 def choose_geometry(A: Sparse, E: Sparse, hermitian: bool) -> Geometry:

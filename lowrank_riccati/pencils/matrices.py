@@ -25,9 +25,9 @@ def multiply(M: Operator | None, V: Matrix, workers: Workers) -> Matrix:
         if V.dtype.kind == "c" and M.dtype.kind != "c":
             return multiply(M, V.real.copy(), workers) + 1j * multiply(M, V.imag.copy(), workers)
         return np.column_stack([M.matvec(v.copy()) for v in V.T])
-    if len(V) < 2000 or not V.flags.f_contiguous:
+    if V.size < 60_000 or not V.flags.f_contiguous:
         return M @ V
-    # SciPy would transpose the block there and back, which costs more than the product.
+    # SciPy would transpose the block, which out of cache costs more than the product.
     product = np.empty(V.shape, np.result_type(M.dtype, V), order="F")
 
     def fill(columns: Vector) -> None:

@@ -29,7 +29,7 @@ from .residual import residual_factors, residual_norm, rounding_levels
 Solution = TypeVar("Solution", LowRankSolution, SylvesterSolution)
 
 #: The iteration's share of the tolerance, and the share that it and the compression have together.
-ITERATION_SHARE, TOTAL_SHARE = 0.5, 0.85
+ITERATION_SHARE, TOTAL_SHARE = 0.6, 0.88
 ROUNDS = 5
 
 

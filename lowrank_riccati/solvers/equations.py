@@ -126,10 +126,10 @@ class Care(Lyapunov):
         return np.linalg.solve(M, adjoint(N))
 
     def rest(self, X: Factored) -> Factored:
-        return self.rest_from(X @ self.B)
+        return self.rest_from(X.times(self.B, self.pencil.resources.workers))
 
     def gain(self, X: Factored) -> Matrix:
-        return self.gain_from(X @ self.B)
+        return self.gain_from(X.times(self.B, self.pencil.resources.workers))
 
     def scale(self, X: Factored) -> float:
         # Without a constant term, as in minimum-energy control, the quadratic term sets the scale.

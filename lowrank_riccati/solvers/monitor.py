@@ -60,7 +60,11 @@ class Monitor:
         if step.estimate <= problem.target:
             return Stop.REACHED
         count = len(estimates) - 1
-        if problem.watch_stability and count >= self._next_search and step.estimate > 0.9 * estimates[-4]:
+        if (
+            problem.watch_stability
+            and count >= self._next_search
+            and step.estimate > (1.0 if count < 30 else 0.9) * estimates[-4]
+        ):
             # What ADI does not damp comes to dominate its columns.
             require_stable(problem.pencil, step.solution().Z[:, -8:])
             self._next_search = 1.5 * count

@@ -50,7 +50,7 @@ def _stabilizing_solution(
             X, searched = stabilize(equation, X), True
             continue
         solved = residual <= driver.options.tol or stop is None
-        proven = equation.is_plain and equation.pencil.surely_stable()
+        proven = equation.is_plain and not searched and solved and _is_stable(equation.pencil)
         abandoned = stop in ABANDONED or searched
         if not proven and not (abandoned and not solved):
             modes = unstable_modes(loop if solved else closed_loop(equation, X), seed=attempt + 100)
@@ -69,6 +69,11 @@ def _stabilizing_solution(
             return driver.conclude(LowRankSolution(Z=None, K=K, **driver.report(residual)), stop)
         return driver.finish(equation, outcome)
     raise AssertionError("The last attempt returns or raises.")
+
+
+def _is_stable(plant: Pencil) -> bool:
+    """Whether the open loop is stable, where that is cheaper to settle than the closed one."""
+    return plant.surely_stable() or (plant.hermitian and not len(unstable_modes(plant).values))
 
 
 def _not_stabilized(eigenvalue: complex) -> NoSolutionError:
