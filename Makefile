@@ -1,0 +1,29 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint benchmark
+
+demo: .venv/core
+	$(BIN)/lowrank-riccati reduce matrices/fem_heat.mat --tol 1e-4 -o rom.mat
+
+test: .venv/test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4
+
+lint: .venv/lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+benchmark: .venv/benchmark
+	$(BIN)/python benchmarks/suite.py
+
+.venv/core: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet -e .
+	touch $@
+
+# One stamp for each extra in pyproject.toml.
+.venv/%: .venv/core
+	$(BIN)/python -m pip install --quiet -e '.[$*]'
+	touch $@
