@@ -102,7 +102,7 @@ class _Scaled(Solver):
 
 
 class CayleyEngine(_Relay):
-    """Solves with ((±A − E) + s (±A + E))/√2, a multiple of A ± (s − 1)/(s + 1) E, by an engine for (A, E)."""
+    """Solves with ((±A − E) + s (±A + E))/√2, which is a multiple of A ± (s − 1)/(s + 1) E."""
 
     def __init__(self, engine: Engine, sign: int) -> None:
         super().__init__(engine)

@@ -17,7 +17,7 @@ from .protocol import Costs, Engine, Solver
 
 #: Tried in turn, each from where the last one ended.
 _KRYLOV: list[Callable] = [partial(bicgstab, maxiter=60), partial(gmres, restart=30, maxiter=4)]
-_CG = partial(cg, maxiter=120)
+_CG: Callable = partial(cg, maxiter=120)
 
 
 def suits_multigrid(family: Family) -> bool:

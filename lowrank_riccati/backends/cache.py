@@ -56,7 +56,9 @@ class Factorizations:
     def capacity(self) -> int:
         """How many factorizations like those seen so far fit in the budget."""
         sizes = [entry.solver.nbytes for entry in self._entries.values()] or [self.costs(False).nbytes]
-        return int(np.clip(self._resources.memory // max(np.mean(sizes), 1), 1, self.engine.most_kept))
+        return int(
+            np.clip(self._resources.memory // max(sum(sizes) / len(sizes), 1), 1, self.engine.most_kept)
+        )
 
     def costs(self, is_complex: bool) -> Costs:
         """The engine's costs at a real or a complex shift."""
@@ -133,7 +135,7 @@ class Factorizations:
             for part in np.array_split(W, pieces, axis=1)
         ]
         with self._resources.phase("solves"):
-            parts = self._map(lambda task: self._solve(*task, adjoint, accuracy), tasks)
+            parts = self._map(lambda task: self._solve(task[0], task[1], adjoint, accuracy), tasks)
             self._resources.solves += len(shifts)
             if pieces == 1:
                 return parts

@@ -13,9 +13,9 @@ from .ordering import adjacency, nested_dissection
 def is_hermitian(M: Sparse) -> bool:
     """Whether M = M*, up to the rounding of its assembly."""
     other = sp.csr_array(M.T)
-    if np.array_equal(M.indptr, other.indptr) and np.array_equal(M.indices, other.indices):
-        if (np.abs(M.data - other.data.conj()) <= 4 * EPS * np.abs(M.data)).all():
-            return True
+    same_pattern = np.array_equal(M.indptr, other.indptr) and np.array_equal(M.indices, other.indices)
+    if same_pattern and (np.abs(M.data - other.data.conj()) <= 4 * EPS * np.abs(M.data)).all():
+        return True
     difference = (M - other.conj()).tocoo()
     scale = np.sqrt(np.abs(M.diagonal()))
     return bool((np.abs(difference.data) <= 4 * EPS * scale[difference.row] * scale[difference.col]).all())

@@ -29,7 +29,7 @@ def _obstacle(engine: Any, resources: Resources) -> str | None:
             return f"{estimate} ({show_bytes(needed)}). {LIMITS}"
         if needed > resources.available:
             return (
-                f"{estimate} and needs {show_bytes(needed)}, but {show_bytes(resources.available)} of memory are "
+                f"{estimate} and needs {show_bytes(needed)}, but {show_bytes(resources.available)} are "
                 'available. Use backend="amg", backend="mumps" under mpiexec, or a solver of your own.'
             )
         return None
@@ -79,7 +79,9 @@ def choose_engine(name: str, family: Family, resources: Resources, columns: int)
         return Amg(family, resources.workers, fallback)
     engine = _direct(family) if name == "auto" else {"superlu": SuperLU, "cholmod": Cholmod}[name](family)
     if name == "auto" and family.n > 5000 and suits_multigrid(family):
-        too_large = PEAK * engine.costs(False).nbytes > min(resources.available, 4 * resources.memory)
+        too_large = PEAK * engine.costs(False).nbytes > min(
+            resources.available, max(2 * resources.memory, 2**28)
+        )
         if too_large or _multigrid_wins(engine, family, resources, columns):
             return Amg(family, resources.workers, fallback)
     if obstacle := _obstacle(engine, resources):

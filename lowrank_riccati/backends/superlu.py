@@ -107,7 +107,7 @@ class GuardedLU(Solver):
             rows, columns = self._scales = equilibration(matrix)
             matrix = (sp.diags_array(rows) @ matrix @ sp.diags_array(columns)).tocsc()
         self._matrix: Sparse | None = None
-        for self.pivoting in ["partial"] if order is None else PIVOTING:  # noqa: B020
+        for self.pivoting in ["partial"] if order is None else PIVOTING:
             if (error := self._factorize(matrix, PIVOTING[self.pivoting])) <= REFINABLE:
                 break
         if not np.isfinite(error):

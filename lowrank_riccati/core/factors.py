@@ -110,6 +110,9 @@ class Factored:
             return self if self.rank else other
         return Factored(beside(self.Z, other.Z), np.r_[self.signs, other.signs])
 
+    def __sub__(self, other: "Factored") -> "Factored":
+        return self + Factored(other.Z, -other.signs)
+
     def __rmul__(self, scalar: float) -> "Factored":
         return Factored(np.sqrt(abs(scalar)) * self.Z, np.copysign(1, scalar) * self.signs)
 

@@ -63,9 +63,7 @@ class FactorStore:
         if len(self._signs) > self._limit:
             with problem.pencil.resources.phase("compression"):
                 X = self.total()
-                X = compress_by_sign(
-                    close_loop(problem.pencil, problem.feedback(X), problem.G), X, self._budget
-                )
+                X = compress_by_sign(problem.closed_loop(X), X, self._budget)
                 self._budget, self._limit = 0.6 * self._budget, max(self._limit, 2 * X.rank)
                 columns = self._empty()
                 columns.extend(X.rank)[:] = X.Z
@@ -81,7 +79,8 @@ def _relation(
     shifts: Sequence[complex], solves: list[Matrix], is_real: bool
 ) -> tuple[list[Matrix], Matrix, Vector]:
     """Return the blocks of V, and Σ and J with each entry standing for a multiple of the identity."""
-    blocks, sigma, J = [], [], []
+    blocks, J = [], []
+    sigma: list[list[list[complex]]] = []
     for s, V in zip(shifts, solves, strict=True):
         if is_real and s.imag:
             # This scaling keeps P well conditioned as the pair closes in on the real axis.
@@ -112,7 +111,7 @@ def _middle(sigma: Matrix, Q: Matrix) -> Factored:
 
 
 def _settled(W: Factored, gram: Matrix, level: float) -> tuple[Matrix, Vector]:
-    """Return a rotation of W that leaves the residual as it is, and which of its columns fall below `level`."""
+    """Return a rotation of W that keeps the residual, and which columns it brings below `level`."""
     rotation, sizes = np.zeros_like(gram), np.zeros(W.rank)
     for sign in np.unique(W.signs):
         alike = np.ix_(W.signs == sign, W.signs == sign)
@@ -125,7 +124,7 @@ def adi(problem: Problem, source: ShiftSource, store: Store | None = None) -> It
     pencil = problem.pencil
     G, workers, store = problem.G, problem.workers, store or FactorStore(problem)
     W = Factored(np.asfortranarray(problem.constant.Z, problem.dtype), problem.constant.signs)
-    L = np.zeros(G.shape, problem.dtype, order="F")
+    L: Matrix = np.zeros(G.shape, problem.dtype, order="F")
     active = W.norm()
     # Directions of the residual that are small enough take no further solves.
     retired, retired_norm = W[:0], 0.0

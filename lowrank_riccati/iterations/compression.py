@@ -52,4 +52,5 @@ def compress(pencil: Pencil, X: Factored, budget: float) -> Factored:
     X = principal_components(
         compress_by_sign(pencil, X, budget / 4), pencil.resources.workers, pencil.geometry.weights
     )
-    return X[: _needed(*_images(pencil, X.Z), 0.75 * budget)] if X.rank else X
+    FZ, EZ = _images(pencil, X.Z)
+    return X[: _needed(FZ, EZ, 0.75 * budget)]

@@ -70,7 +70,7 @@ def project(problem: Problem, space: Subspace) -> Projected | None:
     # On a Krylov space N has the rank of W, so a few random combinations of its columns span it.
     omega = np.random.default_rng(0).standard_normal((len(H), len(S) + 4))
     lifted = space.lift(np.hstack([Y @ omega, (H @ Y + Q) @ omega, w]))
-    first, second = omega.shape[1], 2 * omega.shape[1]
+    first = omega.shape[1]
     outside = pencil.apply_E(lifted[:, first:])
     U = W - outside[:, first:]
     sample = pencil.apply_A(lifted[:, :first]) - outside[:, :first] + (W * S) @ (adjoint(w) @ omega)
@@ -80,8 +80,8 @@ def project(problem: Problem, space: Subspace) -> Projected | None:
     J = pencil.apply_E(space.lift(coordinates))
     sizes = np.sqrt(np.abs(np.linalg.eigvalsh(inner(J, J, workers))))[::-1]
     balance = np.sqrt(sizes.max(initial=0)) or 1.0
-    halves = (balance * P + sign * J / balance for sign in (1, -1))
-    residual = 0.5 * Factored.positive(next(halves)) + -0.5 * Factored.positive(next(halves)) + Factored(U, S)
+    plus, minus = (Factored.positive((balance * P + sign * J / balance) / np.sqrt(2)) for sign in (1, -1))
+    residual = plus - minus + Factored(U, S)
 
     stretch = (np.linalg.norm(outside[:, :first]) / (np.linalg.norm((H @ Y + Q) @ omega) or 1)) ** 2
     noise = EPS * np.linalg.norm(H, 1) * column_norms(Y).max() * stretch

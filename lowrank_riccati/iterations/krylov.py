@@ -80,9 +80,9 @@ class ExtendedPoles:
             self._pole = -1e-4 * typical_modulus(problem.pencil)
 
     def plan(self, space: Subspace, latest: Projected | None, width: int, count: int) -> list[list[complex]]:
-        if self._problem.watch_stability and space.dimension:
-            if latest is None or (not self._problem.G.size and self._is_indefinite(latest.Y)):
-                self._watch.check(space.pencil, space, *ritz_pairs(space.A, space.E))
+        in_doubt = latest is None or (not self._problem.G.size and self._is_indefinite(latest.Y))
+        if self._problem.watch_stability and space.dimension and in_doubt:
+            self._watch.check(space.pencil, space, *ritz_pairs(space.A, space.E))
         return [[self._pole, np.inf]] * max(count // 2, 1)
 
     def _is_indefinite(self, Y: Matrix) -> bool:
@@ -155,7 +155,7 @@ def _is_noise(latest: Projected, problem: Problem, record: list[tuple[int, float
 
 
 def krylov(problem: Problem, poles: Poles) -> Iterator[Step]:
-    """Yield the Galerkin solutions on a growing space. Between two projected solves a step repeats the best."""
+    """Yield the Galerkin solutions on a growing space. Between projected solves, steps repeat the best."""
     pencil, resources, size = problem.pencil, problem.pencil.resources, problem.constant.norm()
     space = Subspace(
         pencil, problem.dtype, min(100 * problem.constant.rank, resources.available // (64 * pencil.n))

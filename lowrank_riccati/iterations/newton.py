@@ -32,9 +32,9 @@ def exact_line_search(R: Factored, remainder: Factored, change: Matrix, problem:
     # Row p holds each column's coefficient of tᵖ.
     powers = np.repeat([[1, 0, 0], [-1, 1, 0], [0, 0, -1]], [R.rank, remainder.rank, change.shape[1]], axis=1)
     moments = powers @ products @ powers.T
-    square = np.polynomial.Polynomial([np.fliplr(moments).trace(2 - degree) for degree in range(5)])
-    candidates = [1.0, *(t.real for t in square.deriv().roots() if 0 < t.real < 1)]
-    best = min(candidates, key=square)
+    square = np.array([np.fliplr(moments).trace(degree - 2) for degree in range(5)])
+    candidates = [1.0, *(t.real for t in np.roots(np.polyder(square)) if 0 < t.real < 1)]
+    best = candidates[int(np.argmin(np.polyval(square, candidates)))]
     # A full step clears R's columns from the residual, which is worth a little of the optimum.
     return 1.0 if best > 0.9 else float(best)
 
@@ -63,7 +63,7 @@ def kleinman(problem: Problem, L: Matrix, make_shifts: Callable[[], ShiftSource]
         constant = problem.constant + Factored.positive(L)
         X, remainder, shifts = _lyapunov(problem, L, constant, 0.5 * problem.target, make_shifts())
         change, L = problem.feedback(X) - L, problem.feedback(X)
-        yield Step((remainder + -1.0 * Factored.positive(change)).norm(), shifts, X.rank, lambda X=X: X)  # type: ignore[misc]
+        yield Step((remainder - Factored.positive(change)).norm(), shifts, X.rank, lambda X=X: X)  # type: ignore[misc]
         if np.linalg.norm(change) <= 1e-9 * np.linalg.norm(L):
             return
 
@@ -71,7 +71,8 @@ def kleinman(problem: Problem, L: Matrix, make_shifts: Callable[[], ShiftSource]
 def newton(problem: Problem, make_shifts: Callable[[], ShiftSource]) -> Iterator[Step]:
     """Yield the Newton iterates from X = 0, whose closed loop must be stable."""
     store, R = FactorStore(problem), principal_components(problem.constant, problem.workers)
-    L = stabilizing = np.zeros(problem.G.shape, problem.dtype)
+    L: Matrix = np.zeros(problem.G.shape, problem.dtype)
+    stabilizing = L
     size, forcing, dropped, short_steps = R.norm(), FORCING, 0.0, 0
     # Under strong feedback the line search can creep, and an inexact step can lose stability.
     while R.rank and short_steps < 3:
@@ -89,7 +90,7 @@ def newton(problem: Problem, make_shifts: Callable[[], ShiftSource]) -> Iterator
         t = exact_line_search(R, remainder, change, problem)
         store.add(N.Z, Factored(np.sqrt(t) * np.eye(N.rank), N.signs))
         stabilizing, L, short_steps = L, L + t * change, short_steps + (t < 0.3)
-        R = (R[:0] if t == 1 else (1 - t) * R) + t * remainder + -(t**2) * Factored.positive(change)
+        R = (R[:0] if t == 1 else (1 - t) * R) + t * remainder - t**2 * Factored.positive(change)
         floor = (0.3 * problem.target - dropped) / 4
         R, dropped = principal_components(R, problem.workers, floor=floor), dropped + floor
         previous, size = size, R.norm()

@@ -124,7 +124,7 @@ class Planner:
         self, gains: Matrix, deficit: Vector, step: Vector, setup: Vector
     ) -> tuple[list[int], Vector]:
         """Add and exchange shifts while the total cost falls. Shifts with no `setup` are kept ones."""
-        kept, options = list(np.flatnonzero(setup == 0)), np.flatnonzero(setup)
+        kept, options = np.flatnonzero(setup == 0).tolist(), np.flatnonzero(setup)
 
         def cheapest(sets: Matrix) -> tuple[float, list[int], Vector]:
             uses = _uses(gains[sets], deficit)
@@ -145,7 +145,7 @@ class Planner:
                 trial = with_one_more(kept + trial[1][len(kept) + 1 :])
             if trial[0] < 0.97 * best[0]:
                 best = trial
-            elif count % self._lanes == 0:
+            elif count % 2 == 0:
                 break
         return best[1], best[2]
 
@@ -181,8 +181,9 @@ class Planner:
 
         if pencil.factorizations.capacity < 4:
             # With no room to keep a shift, it does all of its work before the next one comes.
-            first = min(range(len(chosen)), key=lambda j: (uses[j] < 1, setup[chosen[j]] > 0, -uses[j]))
-            return [[value(chosen[first])]] * int(np.clip(np.ceil(uses[first]), 1, 10))
+            served = np.bincount(gains[chosen].argmax(axis=0), model.weights, len(chosen))
+            first = int(np.argmax(served * np.where(setup[chosen] == 0, 3, 1)))
+            return [[value(chosen[first])]] * int(np.clip(np.ceil(uses[first]), 1, horizon + 6))
         # The model improves with every step, so a costly factorization waits until it is needed.
         urgency = np.argsort(-(-np.expm1(-gains[chosen] * uses[:, None]) @ deficit))
         # But the slowest comes first, since it shows where the spectrum ends.

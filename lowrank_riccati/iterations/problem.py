@@ -10,6 +10,7 @@ from ..core.factors import Factored, combine, inner
 from ..core.linalg import Matrix
 from ..core.parallel import Workers
 from ..pencils.base import Pencil
+from ..pencils.feedback import close_loop
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,10 @@ class Problem:
         return self.pencil.apply_E(
             combine(X.Z, X.signs[:, None] * inner(X.Z, self.G, self.workers), self.workers)
         )
+
+    def closed_loop(self, X: Factored) -> Pencil:
+        """The pencil of the equation's linearization at X."""
+        return close_loop(self.pencil, self.feedback(X), self.G)
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ def seed_space(space: Subspace, w: Matrix, steps: int) -> None:
 
 
 def closed_loop_modes(H: Matrix, G: Matrix, Q: Matrix) -> tuple[Vector, Matrix] | None:
-    """The eigenpairs of H − Y G G*, where Y stabilizes H Y + Y H* − Y G G* Y + Q = 0, from its Hamiltonian."""
+    """The eigenpairs of H − Y G G* for the stabilizing Y of H Y + Y H* − Y G G* Y + Q = 0."""
     k = len(H)
     quadratic = G @ adjoint(G)
     balance = np.sqrt(np.linalg.norm(Q) / np.linalg.norm(quadratic))

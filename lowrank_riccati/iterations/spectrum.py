@@ -67,13 +67,13 @@ def typical_modulus(pencil: Pencil) -> float:
     return float(np.linalg.norm(pencil.apply_A(v)) / np.linalg.norm(pencil.apply_E(v))) or 1.0
 
 
-def looks_unstable(values: Vector) -> Vector:
-    """Mark the Ritz values that are right of the imaginary axis, or too close to it to tell."""
-    return values.real > -1e-10 * np.abs(values) - 1e-13 * np.abs(values).max(initial=0)
+def looks_unstable(values: Vector, top: float) -> Vector:
+    """Mark the Ritz values right of the imaginary axis, or too close to it for a spectrum as large as `top`."""
+    return values.real > -1e-10 * np.abs(values) - 1e-13 * top
 
 
 def _examine(space: Subspace, values: Vector, coordinates: Matrix) -> tuple[Matrix, Vector, Vector]:
-    """Return the Ritz vectors, whether each is an eigenvector to rounding, and whether its value is stable."""
+    """Return the Ritz vectors, which of them are exact to rounding, and which values are stable."""
     pencil, X = space.pencil, space.lift(coordinates)
     EX = pencil.apply_E(X)
     size = column_norms(EX)
@@ -95,13 +95,6 @@ def _grow(space: Subspace, poles: list[complex], start: Matrix, count: int) -> N
         start = new.sum(axis=1, keepdims=True)
 
 
-def _chase(space: Subspace, value: complex, vector: Matrix, scale: float) -> None:
-    """Inverse iteration, which either confirms a Ritz value or dissolves it."""
-    pole = -complex(value) - 1e-2 * abs(value.real) - 1e-5 * scale
-    with suppress(SingularShift):
-        _grow(space, [pole if pole.imag else pole.real], vector, 5 * space.pencil.factorizations.lanes)
-
-
 def _distances(values: Vector, others: Vector) -> Vector:
     return np.abs(values[:, None] - others).min(axis=1, initial=np.inf)
 
@@ -117,76 +110,110 @@ def _poles(pencil: Pencil, values: Vector) -> list[complex]:
     return poles[: pencil.factorizations.capacity]
 
 
+class _Search:
+    """A subspace, its Ritz values, and the unstable ones among them: confirmed, or still suspect."""
+
+    def __init__(self, pencil: Pencil) -> None:
+        self.space = Subspace(pencil, complex if pencil.is_complex else float)
+        self.values: Vector = np.zeros(0, complex)
+        self._top, self._chases = typical_modulus(pencil), 0
+
+    @property
+    def complete(self) -> bool:
+        return self.space.dimension >= self.space.pencil.order
+
+    def examine(self) -> Modes:
+        """Renew the Ritz values, and return the modes that they confirm."""
+        space = self.space
+        self.previous, (self.values, coordinates) = self.values, ritz_pairs(space.A, space.E)
+        values, self._top = self.values, max(self._top, np.abs(self.values).max(initial=0))
+        unstable = looks_unstable(values, self._top)
+        # Rounding spreads a Jordan block at zero over a small circle, part of which passes for stable.
+        radius = np.abs(values[unstable & (np.abs(values) < 1e-8 * self._top)]).max(initial=0)
+        split = ~unstable & (np.abs(values) < 1.5 * radius)
+        unstable |= split
+        doubtful = np.flatnonzero(unstable & (space.pencil.is_complex | (values.imag >= 0)))
+        doubtful = doubtful[np.argsort(-values[doubtful].real)][:32]
+        X, exact, stable = _examine(space, values[doubtful], coordinates[:, doubtful])
+        exact, stable = exact | self.complete, stable & ~split[doubtful]
+        self._suspects = values[doubtful][~exact], X[:, ~exact]
+        return Modes(values[doubtful][exact & ~stable], X[:, exact & ~stable], values[~unstable])
+
+    def chase(self, modes: Modes, near: Vector, budget: int) -> Modes:
+        """Confirm or dissolve by inverse iteration the suspects that have stayed close to values in `near`.
+
+        Projection also yields spurious unstable values, but those wander. Each chase costs a factorization.
+        """
+        pencil = self.space.pencil
+        while self._chases < budget + 3 * len(modes.values):
+            values, vectors = self._suspects
+            scale = np.abs(values) + 1e-9 * self._top
+            steady = np.flatnonzero(pencil.hermitian | (_distances(values, near) < 0.3 * scale))
+            if not len(steady):
+                break
+            i, self._chases = steady[0], self._chases + 1
+            pole = -complex(values[i]) - 1e-2 * abs(values[i].real) - 1e-5 * scale[i]
+            with suppress(SingularShift):
+                _grow(
+                    self.space,
+                    [pole if pole.imag else pole.real],
+                    vectors[:, [i]],
+                    5 * pencil.factorizations.lanes,
+                )
+            near, modes = values[steady], self.examine()
+        return modes
+
+    def has_settled(self) -> bool:
+        """Whether the last extension has left the rightmost values about where they were."""
+        rightmost = self.values[np.argsort(-self.values.real)[: len(self._suspects[0]) + 2]]
+        return bool((_distances(rightmost, self.previous) < 0.2 * np.abs(rightmost.real)).all())
+
+
 def unstable_modes(pencil: Pencil, hint: Matrix | None = None, seed: int = 0) -> Modes:
-    """Search for eigenvalues with Re λ ≥ 0, starting from a random vector or from `hint`.
+    """Search for eigenvalues with Re λ ≥ 0 from a random vector, or follow only what shows in `hint`.
 
     What is returned are eigenpairs to rounding level. A mode can be missed if it lies far from every
-    shift and the rightmost Ritz value settles before it shows.
+    shift and the rightmost Ritz values settle before it shows.
     """
     with pencil.resources.phase("stability"):
-        space = Subspace(pencil, complex if pencil.is_complex else float)
+        if not pencil.order:
+            return Modes(np.zeros(0, complex), np.zeros((pencil.n, 0)), np.zeros(0, complex))
+        search = _Search(pencil)
+        space = search.space
         if pencil.order <= SMALL:
             space.fill()
-        elif hint is not None:
+            return search.examine()
+        if hint is not None:
             space.extend(hint)
-        rng = np.random.default_rng(seed)
-        start = pencil.project_right(rng.standard_normal((pencil.n, 1))) if hint is None else space.V[:, :1]
-        values = previous = np.zeros(0, complex)
-        found, target, chases = Modes(values, np.zeros((pencil.n, 0)), values), None, 0
-        for _ in range(60):
-            if hint is None and target is None and space.dimension < pencil.order:
-                poles = _poles(pencil, values)
-                try:
-                    _grow(space, poles, start, max(6 if len(values) else 10, space.dimension // 4))
-                except SingularShift:
-                    _grow(space, [1.013 * poles[0]], start, 6)
-                start = space.V[:, -1:]
-            previous, (values, coordinates) = values, ritz_pairs(space.A, space.E)
-            if not len(values):
+            return search.chase(search.examine(), search.values, budget=5)
+        start = pencil.project_right(np.random.default_rng(seed).standard_normal((pencil.n, 1)))
+        for _ in range(30):
+            poles = _poles(pencil, search.values)
+            try:
+                _grow(space, poles, start, max(6 if space.dimension else 10, space.dimension // 4))
+            except SingularShift:
+                _grow(space, [1.013 * poles[0]], start, 6)
+            start, modes = space.V[:, -1:], search.examine()
+            settled = search.has_settled()
+            modes = search.chase(modes, search.previous, budget=10)
+            if len(modes.values) or settled or space.dimension > LARGEST_BASIS:
                 break
-            doubtful = np.flatnonzero(looks_unstable(values) & (pencil.is_complex | (values.imag >= 0)))
-            doubtful = doubtful[np.argsort(-values[doubtful].real)][:32]
-            X, exact, stable = _examine(space, values[doubtful], coordinates[:, doubtful])
-            complete = space.dimension >= pencil.order
-            confirmed = (exact | complete) & ~stable
-            found = Modes(values[doubtful][confirmed], X[:, confirmed], values[~looks_unstable(values)])
-            if complete or (hint is not None and confirmed.any()):
-                break
-
-            # Projection also yields spurious unstable values. They wander, while true ones stay put.
-            scale = np.abs(values) + 1e-9 * np.abs(values).max()
-            movement = _distances(values, previous if target is None else np.array([target])) / scale
-            steady = (movement[doubtful] < 0.3) | (hint is not None and not chases) | pencil.hermitian
-            suspects = np.flatnonzero(steady & ~exact)
-            if len(suspects) and chases < (6 if hint is not None else 10 + 3 * confirmed.sum()):
-                target, chases = values[doubtful[suspects[0]]], chases + 1
-                _chase(space, target, X[:, suspects[:1]], scale[doubtful[suspects[0]]])
-                continue
-            rightmost = np.argsort(-values.real)[: len(doubtful) + 2]
-            settled = (_distances(values[rightmost], previous) < 0.2 * np.abs(values[rightmost].real)).all()
-            if (
-                hint is not None
-                or confirmed.any()
-                or space.dimension > LARGEST_BASIS
-                or (settled and target is None)
-            ):
-                break
-            target = None
-        return found
+        return modes
 
 
 def not_stable(eigenvalue: complex) -> UnstableError:
     """The error for an eigenvalue of the user's (A, E)."""
     return UnstableError(
-        f"(A, E) has an eigenvalue near {show_eigenvalue(eigenvalue)}, so it is not stable and the Gramian does "
-        "not exist. For an unstable model use lqg_balanced_truncation.",
+        f"(A, E) has an eigenvalue near {show_eigenvalue(eigenvalue)}, so it is not stable and the Gramian "
+        "does not exist. For an unstable model use lqg_balanced_truncation.",
         eigenvalue,
     )
 
 
 def unstable_error(pencil: Pencil, value: complex) -> UnstableError:
     """The error for an eigenvalue of `pencil`."""
-    return not_stable(pencil.eigenvalue(complex(value)))
+    is_marginal = abs(value.real) < 1e-13 * typical_modulus(pencil)
+    return not_stable(pencil.eigenvalue(complex(0 if is_marginal else value.real, value.imag)))
 
 
 def require_stable(pencil: Pencil, hint: Matrix | None = None) -> None:
@@ -211,7 +238,7 @@ class StabilityWatch:
             movement
             < 0.3 * np.abs(values.real) + 1e-6 * np.abs(values) + 1e-13 * np.abs(values).max(initial=0)
         )
-        suspects = np.flatnonzero(looks_unstable(values) & steady)
+        suspects = np.flatnonzero(looks_unstable(values, np.abs(values).max(initial=0)) & steady)
         if len(suspects) and self._wait <= 0:
             require_stable(pencil, space.lift(coordinates[:, [suspects[np.argmax(values[suspects].real)]]]))
             # A non-normal pencil raises false alarms, and each costs a factorization.

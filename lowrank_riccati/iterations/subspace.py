@@ -15,7 +15,8 @@ class Subspace:
     def __init__(self, pencil: Pencil, dtype: type, capacity: int = 64) -> None:
         self.pencil, self.dtype, self._workers = pencil, dtype, pencil.resources.workers
         self._columns = Columns(pencil.n, dtype, min(capacity, pencil.order))
-        self.A = self.E = np.zeros((0, 0), dtype)
+        self.A: Matrix = np.zeros((0, 0), dtype)
+        self.E: Matrix = np.zeros((0, 0), dtype)
         weights, self._test, dynamic = pencil.geometry
         if dynamic is not None:
             weights = dynamic if weights is None else weights * dynamic
@@ -84,18 +85,6 @@ class Subspace:
             for M, row, column in zip((self.A, self.E), rows, columns, strict=True)
         )
         return new
-
-    def extend_by_blocks(self, blocks: list[Matrix]) -> list[Matrix]:
-        """Add several blocks in one pass. For each, return the vectors that it adds to those before it."""
-        whole = beside(*blocks)
-        new, lengths = self.extend(whole), self._lengths(whole)
-        coordinates = inner(new, self._weigh(whole), self._workers) / np.where(lengths > 0, lengths, 1)
-        rest, parts = np.eye(new.shape[1], dtype=self.dtype), []
-        for block in np.hsplit(coordinates, np.cumsum([block.shape[1] for block in blocks[:-1]], dtype=int)):
-            U, values, _ = np.linalg.svd(adjoint(rest) @ block)
-            added, rest = np.hsplit(rest @ U, [np.count_nonzero(values > 1e-13)])
-            parts.append(combine(new, added, self._workers))
-        return parts
 
     def fill(self) -> None:
         """Extend to the whole space. For small problems only."""

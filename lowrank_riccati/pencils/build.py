@@ -26,7 +26,8 @@ class Model:
     def __init__(
         self, A: Operator, E: Operator | None, backend: str | Backend, resources: Resources, columns: int
     ) -> None:
-        self.A, self.E = (sp.csr_array(M) if isinstance(M, np.ndarray) else M for M in (A, E))
+        self.A: Operator = sp.csr_array(A) if isinstance(A, np.ndarray) else A
+        self.E: Operator | None = sp.csr_array(E) if isinstance(E, np.ndarray) else E
         self.n: int = A.shape[0]
         self.explicit = not any(isinstance(M, LinearOperator) for M in (A, E))
         if not self.explicit and isinstance(backend, str):
@@ -45,7 +46,7 @@ class Model:
     def _engine(self, family: Family | None, sign: int) -> Engine:
         if family is None or not isinstance(self._backend, str):
             assert not isinstance(self._backend, str)
-            engine = UserEngine(self._backend, self._identity if self.E is None else self.E)
+            engine: Engine = UserEngine(self._backend, self._identity if self.E is None else self.E)
             return CayleyEngine(engine, sign) if sign else engine
         if form := second_order_form(*family.terms):
             M, D, K = form

@@ -19,8 +19,6 @@ class ClosedLoop(Wrapper):
     """
 
     def __init__(self, base: Pencil, L: Matrix, G: Matrix) -> None:
-        if isinstance(base, ClosedLoop) and base.G is G:
-            base, L = base.base, base.L + L
         super().__init__(base)
         self.L: Matrix = L
         self.G: Matrix = G
@@ -51,7 +49,7 @@ class ClosedLoop(Wrapper):
     def _sweep(
         self, shifts: Sequence[complex], W: list[Matrix], accuracy: float
     ) -> list[tuple[Matrix, Matrix, float]]:
-        """Solve for each shift with its own W. Return each V, its y, and by how much errors in F are magnified."""
+        """Solve for each shift with its own W. Return V, y, and by how much errors in F grow."""
         workers, size = self.resources.workers, np.linalg.norm(self.L)
 
         def correct(task: tuple[complex, Matrix, Matrix]) -> tuple[Matrix, Matrix, float]:
@@ -92,4 +90,8 @@ class ClosedLoop(Wrapper):
 
 def close_loop(pencil: Pencil, L: Matrix, G: Matrix) -> Pencil:
     """Return (A − L G*, E), which is `pencil` itself if there is no feedback."""
-    return ClosedLoop(pencil, L, G) if L.any() else pencil
+    if not L.any():
+        return pencil
+    if isinstance(pencil, ClosedLoop) and pencil.G is G:
+        return ClosedLoop(pencil.base, pencil.L + L, G)
+    return ClosedLoop(pencil, L, G)

@@ -58,7 +58,7 @@ def _inverse(M: Sparse, complaint: str) -> _Inverse:
 
 
 def require_regular(E: Sparse) -> None:
-    """Refuse an E that is singular without empty rows to show it. Mass matrices are spared a factorization."""
+    """Refuse a singular E. Mass matrices are spared a factorization."""
     diagonal = E.diagonal()
     if diagonal.all() and is_diagonal(E):
         return
@@ -86,7 +86,8 @@ class Manifold:
         dynamic, algebraic = map(len, self._rows)
         if dynamic != len(self._columns[0]):
             raise InputError(
-                f"E is singular, with {algebraic} empty rows but {len(self._columns[1])} empty columns. {SUPPORTED}"
+                f"E is singular, with {algebraic} empty rows but {len(self._columns[1])} empty columns. "
+                + SUPPORTED
             )
         self._E11 = E[self._rows[0]][:, self._columns[0]]
         (self._A11, self._A12), (self._A21, A22) = ([A[r][:, c] for c in self._columns] for r in self._rows)
@@ -103,8 +104,8 @@ class Manifold:
         else:
             self._inverse = _inverse(
                 sp.block_array([[self._E11, self._A12], [self._A21, None]], format="csr"),
-                f"its {algebraic} constraints do not determine their multipliers: they are redundant (as with "
-                "a pressure that is fixed nowhere), or the index is 3 or more",
+                f"its {algebraic} constraints do not determine their multipliers: they are redundant (as "
+                "with a pressure that is fixed nowhere), or the index is 3 or more",
             )
 
     @cached_property
@@ -134,7 +135,7 @@ class Manifold:
         return whole
 
     def split(self, B: Matrix) -> tuple[Matrix, Matrix, Matrix]:
-        """Return (B̂, X₀, X₁) with (s E − A)⁻¹ B = (s E − A)⁻¹ B̂ + X₀ + s X₁, the first term strictly proper."""
+        """Return (B̂, X₀, X₁) with (s E − A)⁻¹ B = (s E − A)⁻¹ B̂ + X₀ + s X₁ and B̂ projected."""
         B1, B2 = B[self._rows[0]], B[self._rows[1]]
         if self.index == 1:
             direct = self._inverse(B2, self._is_adjoint)

@@ -52,7 +52,7 @@ def _has_adjoint(M: Operator | None) -> bool:
 
 
 def _dominant(M: Sparse, strictly: bool) -> bool:
-    """Whether Gershgorin's discs lie right of zero, touching it in no whole irreducible block if `strictly`."""
+    """Whether Gershgorin's discs lie right of zero, and if `strictly`, one per irreducible block off it."""
     diagonal = M.diagonal()
     margin = diagonal.real + np.abs(diagonal) - abs(M).sum(axis=1)
     weakly = bool((margin >= -16 * EPS * np.abs(diagonal)).all())

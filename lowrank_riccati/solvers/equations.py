@@ -55,6 +55,10 @@ class Lyapunov:
         """The feedback K, if the equation has one."""
         return None
 
+    def amplifiers(self, X: Factored) -> list[Pencil]:
+        """The pencils through which errors in X reach the residual."""
+        return [self.pencil]
+
     def solve_densely(self, F: Matrix, E: Matrix | None) -> Factored:
         """Solve by the dense back end, given the adjoints F* and E* of the untransformed matrices."""
         factor = dense.stein_factor if self.discrete else dense.lyapunov_factor
@@ -85,7 +89,7 @@ class Care(Lyapunov):
         #: Whether, for a stable plant, a semidefinite solution is the stabilizing one.
         self.is_plain = self.definite and not S.any()
         cross = Factored.positive(S @ inverse_root(R))
-        self.definite = self.is_plain or self._compact(self.constant + -1.0 * cross).definite
+        self.definite = self.is_plain or self._compact(self.constant - cross).definite
 
     def _continuous(self) -> tuple[Matrix, Matrix, Matrix]:
         """B, R and S of the equivalent continuous-time equation."""
@@ -101,9 +105,7 @@ class Care(Lyapunov):
     @cached_property
     def standard(self) -> Problem:
         _, G, cross = self._inputs
-        constant = (
-            self._compact(self.constant + -1.0 * Factored.positive(cross)) if cross.any() else self.constant
-        )
+        constant = self._compact(self.constant - Factored.positive(cross)) if cross.any() else self.constant
         return Problem(close_loop(self.pencil, cross, G), constant, G, 0.0)
 
     def feedback_of(self, K: Matrix) -> Matrix:
@@ -118,7 +120,7 @@ class Care(Lyapunov):
     def rest_from(self, XB: Matrix) -> Factored:
         """`rest`, for which X B is enough."""
         N, M = self._coupling(XB)
-        return self.constant + -1.0 * Factored.weighted(N, hermitian_part(np.linalg.inv(M)))
+        return self.constant - Factored.weighted(N, hermitian_part(np.linalg.inv(M)))
 
     def gain_from(self, XB: Matrix) -> Matrix:
         """`gain`, for which X B is enough."""
@@ -130,6 +132,9 @@ class Care(Lyapunov):
 
     def gain(self, X: Factored) -> Matrix:
         return self.gain_from(X.times(self.B, self.pencil.resources.workers))
+
+    def amplifiers(self, X: Factored) -> list[Pencil]:
+        return [self.pencil, close_loop(self.pencil, adjoint(self.gain(X)), self.B)]
 
     def scale(self, X: Factored) -> float:
         # Without a constant term, as in minimum-energy control, the quadratic term sets the scale.
@@ -166,8 +171,8 @@ class Dare(Care):
         R = hermitian_part(self.R + adjoint(phi) @ Q_phi - 2 * cross)
         if len(R) and np.linalg.eigvalsh(R)[0] <= 0:
             raise InputError(
-                "With this S or indefinite weight, the cost is not positive for inputs of the highest frequency, "
-                'which the sparse methods need. For a small model use method="dense".'
+                "With this S or indefinite weight, the cost is not positive for inputs of the highest "
+                'frequency, which the sparse methods need. For a small model use method="dense".'
             )
         return B, R, self.S - Q_phi
 

@@ -6,11 +6,10 @@ import numpy as np
 
 from ..core.factors import Factored, column_norms, combine, inner
 from ..core.linalg import Matrix
-from ..pencils.base import Pencil
-from ..pencils.feedback import close_loop
-from .driver import ITERATION_SHARE, Driver
+from .driver import Driver
 from .equations import Care
 from .monitor import Stop
+from .verification import Outcome, correction
 
 PROBES = 4
 
@@ -43,17 +42,15 @@ class Sketch:
         return float(np.sqrt(np.mean(column_norms(true - claimed @ self._probe) ** 2)))
 
 
-def solve_for_gain(
-    equation: Care, X: Factored, driver: Driver, watch: bool
-) -> tuple[Matrix, float, Stop, Pencil]:
-    """Return the gain, its relative residual, why RADI stopped, and the closed loop."""
+def solve_for_gain(equation: Care, X: Factored, driver: Driver, watch: bool) -> tuple[Outcome, Matrix]:
+    """Go on from X, and return the outcome, which still holds only that X, and the final gain."""
     scale, sketch = equation.scale(X), Sketch(equation, X)
-    problem = driver.correction(equation, X, 0.5 * driver.options.tol * scale)
+    problem = correction(equation, X, 0.6 * driver.options.tol * scale)
     step, stop = None, Stop.REACHED
     if problem.constant.rank:
-        target = ITERATION_SHARE * driver.options.tol * scale
-        step, stop = driver.iterate(replace(problem, target=target, watch_stability=watch), scale, sketch)
+        step, stop = driver.iterate(replace(problem, watch_stability=watch), scale, sketch)
     claimed = problem.constant if step is None or step.residual is None else step.residual()
-    K, standard = equation.gain_from(sketch.XB), equation.standard
     residual = (claimed.norm() + sketch.distance(claimed)) / scale if scale else 0.0
-    return K, residual, stop, close_loop(standard.pencil, equation.feedback_of(K), standard.G)
+    # The solves are backward stable, so what the recurrence has lost it has lost to rounding.
+    is_rounding = stop is Stop.REACHED and equation.pencil.factorizations.engine.exact and residual < 1e-6
+    return Outcome(X, residual, None if is_rounding else stop), equation.gain_from(sketch.XB)

@@ -15,6 +15,7 @@ from .methods import goes_dense
 from .options import LINEAR_METHODS, Keywords, Options
 from .session import collective, session
 from .starts import initial_guess, solve_densely
+from .verification import verify
 
 
 def solve_linear(
@@ -34,7 +35,7 @@ def solve_linear(
     X, dense = initial_guess(equation, X0), goes_dense(pencil, equation.constant.rank, options)
     driver = Driver(pencil, options, dense)
     if not equation.constant.rank:
-        return driver.finish(equation, driver.verify(equation, X[:0]))
+        return driver.finish(equation, verify(equation, X[:0], options.tol))
     if dense and pencil.order == pencil.n:
         return driver.finish(equation, solve_densely(model, equation, driver, transposed))
     if dense:

@@ -23,7 +23,7 @@ def goes_dense(pencil: Pencil, width: int, options: Options) -> bool:
     if options.method == "dense":
         if pencil.n * pencil.order > DENSE_AT_MOST**2:
             raise InputError(
-                f'method="dense" forms n × n arrays, and n = {pencil.n} is above its limit of {DENSE_AT_MOST}. '
+                f'method="dense" forms n × n arrays, and n = {pencil.n} is above {DENSE_AT_MOST}. '
                 'Use method="auto".'
             )
         return True

@@ -34,14 +34,16 @@ class Monitor:
     """Judges the steps of one method on one problem."""
 
     def __init__(self, problem: Problem, method: str, may_switch: bool, keeps_columns: bool = True) -> None:
-        self._problem, self._may_switch = problem, may_switch
+        self._problem, self._may_switch = problem, may_switch and keeps_columns
         self._is_projection = method.endswith("krylov")
         self._estimates, self._columns = [problem.constant.norm()], [0]
         self._next_search = 4 if keeps_columns and not self._is_projection else np.inf
         resources = problem.pencil.resources
         column = problem.pencil.n * np.dtype(problem.dtype).itemsize
         self._affordable = resources.available / (3 * column)
-        self._budgeted = max(resources.memory / column, 100 + 40 * problem.constant.rank)
+        self._budgeted = max(resources.memory / column, 100 + 80 * problem.constant.rank)
+        if problem.pencil.hermitian:  # With a real spectrum, X always has a low rank.
+            self._budgeted = np.inf
         if self._is_projection and problem.pencil.order > 1.5 * LARGEST_PROJECTION:
             self._affordable = min(self._affordable, 3 * LARGEST_PROJECTION)
             self._budgeted = min(self._budgeted, LARGEST_PROJECTION)

@@ -65,7 +65,8 @@ class Options:
         for name in keywords.keys() - known:
             hint = " Give B or C to name the equation." if name == "trans" else ""
             raise InputError(f"There is no option {name!r}.{hint} The options are {', '.join(known)}.")
-        given = cls(**{"workers": default_workers()} | {k: v for k, v in keywords.items() if v is not None})
+        chosen = {name: value for name, value in keywords.items() if value is not None}
+        given = replace(cls(workers=default_workers()), **chosen)
         checks.choice("method", given.method, methods)
         if isinstance(given.backend, str):
             checks.choice("backend", given.backend, BACKENDS)

@@ -1,5 +1,6 @@
 """Continuous and discrete algebraic Riccati equations."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -7,68 +8,28 @@ import numpy as np
 
 from ..backends.protocol import SingularShift
 from ..core import checks
-from ..core.errors import InputError, NoSolutionError, UnstableError, show_eigenvalue
+from ..core.errors import InputError, UnstableError
 from ..core.factors import Factored
 from ..core.linalg import Matrix
 from ..core.results import LowRankSolution
 from ..iterations.spectrum import unstable_modes
 from ..pencils.base import Pencil
 from ..pencils.build import Model
-from .driver import Driver, closed_loop
+from ..pencils.feedback import close_loop
+from .driver import Driver
 from .equations import Care, Dare
 from .gain_only import solve_for_gain
 from .methods import goes_dense
 from .monitor import ABANDONED
 from .options import RICCATI_METHODS, Keywords, Options
 from .session import collective, session
-from .stabilization import check_gain, cost_of_gain, stabilize
+from .stabilization import check_gain, cost_of_gain, not_stabilized, stabilize
 from .starts import initial_guess, solve_densely
+from .verification import verify
 
 ATTEMPTS = 4
-
-
-def _stabilizing_solution(
-    equation: Care, X: Factored, driver: Driver, gain_only: bool, dense: bool
-) -> LowRankSolution:
-    """Solve, and make sure of the closed loop.
-
-    Most plants are stable, so the first attempt does not look for unstable modes. They either show
-    in the iteration, or, if C does not see them, in the check of its result.
-    """
-    searched = dense or bool(X.rank)
-    X = stabilize(equation, X) if searched else X
-    for attempt in range(ATTEMPTS):
-        try:
-            if gain_only:
-                K, residual, stop, loop = solve_for_gain(equation, X, driver, not searched)
-            else:
-                outcome = driver.solve(equation, X, watch_stability=not searched)
-                residual, stop, loop = outcome.residual, outcome.stop, closed_loop(equation, outcome.X)
-        except UnstableError as error:
-            if searched:
-                raise _not_stabilized(error.eigenvalue or 0) from None
-            X, searched = stabilize(equation, X), True
-            continue
-        solved = residual <= driver.options.tol or stop is None
-        proven = equation.is_plain and not searched and solved and _is_stable(equation.pencil)
-        abandoned = stop in ABANDONED or searched
-        if not proven and not (abandoned and not solved):
-            modes = unstable_modes(loop if solved else closed_loop(equation, X), seed=attempt + 100)
-            if len(modes.values):
-                if attempt == ATTEMPTS - 1:
-                    raise _not_stabilized(loop.eigenvalue(modes.values[0]))
-                # Mirroring the modes leaves the residual as it is, so what is solved stays solved.
-                X = (
-                    stabilize(equation, outcome.X, modes)
-                    if solved and not gain_only
-                    else stabilize(equation, X)
-                )
-                searched = True
-                continue
-        if gain_only:
-            return driver.conclude(LowRankSolution(Z=None, K=K, **driver.report(residual)), stop)
-        return driver.finish(equation, outcome)
-    raise AssertionError("The last attempt returns or raises.")
+#: B, C, the weight, R and S.
+Terms = tuple[Matrix, Matrix, Matrix, Matrix, Matrix]
 
 
 def _is_stable(plant: Pencil) -> bool:
@@ -76,30 +37,49 @@ def _is_stable(plant: Pencil) -> bool:
     return plant.surely_stable() or (plant.hermitian and not len(unstable_modes(plant).values))
 
 
-def _not_stabilized(eigenvalue: complex) -> NoSolutionError:
-    return NoSolutionError(
-        f"No stabilizing solution was found: the closed loop keeps an eigenvalue near {show_eigenvalue(eigenvalue)}. "
-        "Check that C sees every undamped mode, and that an indefinite weight is not too negative.",
-        eigenvalue,
-    )
+def _stabilizing_solution(
+    equation: Care, X: Factored, driver: Driver, gain_only: bool, searched: bool
+) -> LowRankSolution:
+    """Solve from X, and make sure of the closed loop. With `searched`, look for unstable modes first.
 
-
-def _equation(
-    model: Model, pencil: Pencil, data: tuple[Matrix, ...], discrete: bool, dense: bool, transposed: bool
-) -> Care:
-    if not discrete:
-        return Care(pencil, *data)
-    equation = Dare(pencil, *data, sign=1)
-    if dense and pencil.order == pencil.n:
-        return equation
-    for sign in (1, -1):
-        # The transform needs A + E to be regular. If it is not, (−A, −B) has the same DARE.
+    Most plants are stable, and are spared that search. Their unstable modes would either show in the
+    iteration, or, if C does not see them, in the check of its result.
+    """
+    standard, eigenvalue = equation.standard, 0j
+    X = stabilize(equation, X) if searched else X
+    for attempt in range(ATTEMPTS):
         try:
+            if gain_only:
+                outcome, K = solve_for_gain(equation, X, driver, not searched)
+                loop = close_loop(standard.pencil, equation.feedback_of(K), standard.G)
+            else:
+                outcome = driver.solve(equation, X, watch_stability=not searched)
+                loop = standard.closed_loop(outcome.X)
+        except UnstableError as error:
+            X, searched = stabilize(equation, X, seed=100 * attempt), True
+            eigenvalue = error.eigenvalue or 0
+            continue
+        solved = outcome.stop is None or outcome.residual <= driver.options.tol
+        in_doubt = solved and not (equation.is_plain and not searched and _is_stable(equation.pencil))
+        if in_doubt and len((modes := unstable_modes(loop, seed=1000 + attempt)).values):
+            # Mirroring the modes leaves the residual as it is, so what is solved stays solved.
+            X = stabilize(equation, X) if gain_only else stabilize(equation, outcome.X, modes)
+            eigenvalue, searched = loop.eigenvalue(modes.values[0]), True
+            continue
+        if gain_only:
+            return driver.journal.conclude(LowRankSolution, outcome.residual, outcome.stop, Z=None, K=K)
+        return driver.finish(equation, outcome)
+    raise not_stabilized(eigenvalue)
+
+
+def _dare(model: Model, pencil: Pencil, terms: Terms, transposed: bool) -> Dare:
+    """The DARE with a standard form. If A + E is singular, that of (−A, −B) serves: it has the same X."""
+    for sign in (1, -1):
+        with suppress(SingularShift):
+            if sign < 0:
+                pencil = model.pencil(sign).H if transposed else model.pencil(sign)
+            equation = Dare(pencil, *terms, sign)
             equation.standard  # noqa: B018
-        except SingularShift:
-            flipped = model.pencil(-1)
-            equation = Dare(flipped.H if transposed else flipped, *data, sign=-sign)
-        else:
             return equation
     raise InputError('(A, E) has both 1 and −1 as eigenvalues, which only method="dense" can handle.')
 
@@ -131,19 +111,25 @@ def solve_riccati(
         )
     options = replace(options, method="radi") if gain_only else options
     dense = goes_dense(pencil, len(C), options)
-    equation = _equation(model, pencil, data, discrete, dense, transposed)
+    directly = not n or (dense and pencil.order == n)
+    if discrete:
+        equation: Care = (
+            Dare(pencil, *data, 1) if directly and K0 is None else _dare(model, pencil, data, transposed)
+        )
+    else:
+        equation = Care(pencil, *data)
     if K0 is not None and equation.is_real and np.iscomplexobj(K0):
         raise InputError("K0 is complex, but the equation is real.")
     driver, X = Driver(equation.pencil, options, dense), initial_guess(equation, X0)
-    if not n or (dense and pencil.order == n):
+    if directly:
         if K0 is not None and n:
             check_gain(equation, K0)
         return driver.finish(equation, solve_densely(model, equation, driver, transposed))
     if K0 is not None and X0 is None:
         X, stop = cost_of_gain(equation, K0, driver)
         if stop in ABANDONED:
-            return driver.finish(equation, driver.verify(equation, X, stop))
-    return _stabilizing_solution(equation, X, driver, gain_only, dense)
+            return driver.finish(equation, verify(equation, X, options.tol, stop))
+    return _stabilizing_solution(equation, X, driver, gain_only, searched=dense or bool(X.rank))
 
 
 def _solve(

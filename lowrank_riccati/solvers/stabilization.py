@@ -12,7 +12,7 @@ from ..dense import quiet
 from ..iterations.spectrum import Modes, unstable_modes
 from ..pencils.base import Pencil
 from ..pencils.feedback import close_loop
-from .driver import Driver, closed_loop
+from .driver import Driver
 from .equations import Care, Lyapunov
 from .monitor import Stop
 
@@ -30,6 +30,16 @@ def _unstabilizable(loop: Pencil, value: complex) -> NoSolutionError:
     )
 
 
+def not_stabilized(eigenvalue: complex) -> NoSolutionError:
+    """The error for a closed loop that no solution makes stable."""
+    return NoSolutionError(
+        "No stabilizing solution was found: the closed loop keeps an eigenvalue near "
+        f"{show_eigenvalue(eigenvalue)}. Check that B reaches and C sees every undamped mode, and that "
+        "an indefinite weight is not too negative.",
+        eigenvalue,
+    )
+
+
 def _mirror(loop: Pencil, G: Matrix, modes: Modes, is_real: bool) -> Factored:
     """Return the X on the modes' span that reflects them into the left half-plane and moves nothing else.
 
@@ -37,21 +47,21 @@ def _mirror(loop: Pencil, G: Matrix, modes: Modes, is_real: bool) -> Factored:
     """
     root = np.sqrt(np.ones(loop.n) if loop.geometry.weights is None else loop.geometry.weights)[:, None]
     vectors = np.hstack([modes.vectors.real, modes.vectors.imag]) if is_real else modes.vectors
-    V = orth(root * vectors, rcond=1e-6) / root
+    V = orth(root * vectors, rcond=1e-10) / root
     spectrum = np.linalg.lstsq(loop.apply_E(V), loop.apply_A(V))[0]
     reach = adjoint(G) @ V
     size = np.linalg.norm(G / root, axis=0)[:, None]
     values = np.linalg.eigvals(spectrum)
     for value in values:
         # Hautus' test, which also catches a multiple eigenvalue with too few inputs.
-        shifted = (spectrum - value * np.eye(len(values))) / max(np.abs(values).max(), 1e-3 * modes.slowest)
+        shifted = (spectrum - value * np.eye(len(values))) / max(np.abs(values).max(), 1e-2 * modes.slowest)
         if (
             np.linalg.svd(np.vstack([shifted, reach / np.where(size > 0, size, 1)]), compute_uv=False)[-1]
             < REACHABLE
         ):
             raise _unstabilizable(loop, value)
     # A mode on the axis is its own mirror image, so reflect about a line to the left of it.
-    scale = np.where(np.abs(values) > 1e-6 * modes.slowest, np.abs(values), modes.slowest)
+    scale = np.where(np.abs(values) > 1e-4 * modes.slowest, np.abs(values), modes.slowest)
     margin = max(0.05 * scale[values.real < 1e-3 * scale], default=0.0)
     P = quiet.lyapunov(-spectrum - margin * np.eye(len(values)), hermitian_part(adjoint(reach) @ reach))
     squares, directions = np.linalg.eigh(P)
@@ -60,11 +70,11 @@ def _mirror(loop: Pencil, G: Matrix, modes: Modes, is_real: bool) -> Factored:
     return Factored.positive(V @ (directions / np.sqrt(squares)))
 
 
-def stabilize(equation: Care, X: Factored, modes: Modes | None = None) -> Factored:
+def stabilize(equation: Care, X: Factored, modes: Modes | None = None, seed: int = 0) -> Factored:
     """Add to X until the search finds its closed loop stable. `modes` saves the first search."""
-    for seed in range(SEARCHES):
-        loop = closed_loop(equation, X)
-        modes = modes if seed == 0 and modes is not None else unstable_modes(loop, seed=seed)
+    for search in range(SEARCHES):
+        loop = equation.standard.closed_loop(X)
+        modes = modes if not search and modes is not None else unstable_modes(loop, seed=seed + search)
         if not len(modes.values):
             return X
         X = X + _mirror(loop, equation.standard.G, modes, equation.is_real)

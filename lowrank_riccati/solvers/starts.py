@@ -1,20 +1,23 @@
 """Where the driver starts from: nothing, a user's earlier solution, or the dense back end's answer."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from ..backends.protocol import SingularShift
 from ..core import checks
-from ..core.errors import InputError, UnstableError
+from ..core.errors import InputError, NoSolutionError, UnstableError
 from ..core.factors import Factored
-from ..core.linalg import EPS, adjoint
+from ..core.linalg import EPS, Matrix, Operator, adjoint
 from ..core.results import LowRankSolution
 from ..iterations.compression import compress
-from ..iterations.problem import Step
 from ..iterations.spectrum import not_stable
 from ..pencils.build import Model
-from .driver import Driver, Outcome
+from .driver import Driver
 from .equations import Lyapunov
+from .stabilization import not_stabilized
+from .verification import Outcome, is_rounding, verify
 
 
 def initial_guess(equation: Lyapunov, X0: Any) -> Factored:
@@ -33,24 +36,30 @@ def initial_guess(equation: Lyapunov, X0: Any) -> Factored:
 
 def solve_densely(model: Model, equation: Lyapunov, driver: Driver, transposed: bool) -> Outcome:
     """Solve a small equation with a regular E. `transposed` says that its pencil is the model's adjoint."""
+
+    def matrix(M: Operator) -> Matrix:
+        return M @ np.eye(model.n) if transposed else adjoint(M @ np.eye(model.n))
+
     with model.resources.phase("dense"):
-        A, E = (None if M is None else M @ np.eye(model.n) for M in (model.A, model.E))
-        if not transposed:
-            A, E = (None if M is None else adjoint(M) for M in (A, E))
         try:
-            X = equation.solve_densely(A, E) if model.n else equation.constant
-        except UnstableError as error:
+            E = None if model.E is None else matrix(model.E)
+            X = equation.solve_densely(matrix(model.A), E) if model.n else equation.constant
+        except (UnstableError, NoSolutionError) as error:
+            if transposed and isinstance(error, NoSolutionError):
+                raise
             eigenvalue = complex(error.eigenvalue or 0)
             flip = not transposed if equation.pencil.is_complex else eigenvalue.imag < 0
-            raise not_stable(eigenvalue.conjugate() if flip else eigenvalue) from None
+            eigenvalue = eigenvalue.conjugate() if flip else eigenvalue
+            raise (not_stable if isinstance(error, UnstableError) else not_stabilized)(eigenvalue) from None
         # Only what is below rounding goes: the small Hankel singular values live in the tail.
         X = compress(
             equation.pencil, X[X.signs > 0] if equation.definite else X, EPS * (equation.scale(X) or 1)
         )
-    outcome = driver.verify(equation, X)
-    driver.record("dense", Step(outcome.residual, [], X.rank, lambda: X), 1.0)
-    return (
-        outcome
-        if outcome.residual <= driver.options.tol
-        else driver.solve(equation, X, watch_stability=False)
-    )
+    outcome = verify(equation, X, driver.options.tol)
+    driver.journal.record("dense", outcome.residual, X.rank)
+    if outcome.residual > driver.options.tol:
+        # A DARE that the dense back end solves may have no standard form to be corrected in.
+        with suppress(SingularShift, InputError):
+            return driver.solve(equation, X, watch_stability=False)
+        return outcome._replace(stop=None) if is_rounding(equation, outcome, normwise=True) else outcome
+    return outcome

@@ -15,8 +15,7 @@ from ..core.errors import InputError, NoSolutionError, UnstableError, show_eigen
 from ..core.factors import Factored, column_norms
 from ..core.linalg import EPS, Matrix, Operator, Sparse, adjoint
 from ..core.results import SylvesterSolution
-from ..iterations.problem import Step
-from ..iterations.spectrum import unstable_error, unstable_modes
+from ..iterations.spectrum import require_stable, unstable_modes
 from ..pencils.base import Pencil
 from .driver import Driver
 from .equations import Lyapunov
@@ -29,12 +28,10 @@ from .session import collective, session
 
 def _norm(left: Matrix, right: Matrix) -> float:
     """‖left right*‖₂."""
-    product = (
-        np.linalg.qr(left, mode="r") @ adjoint(np.linalg.qr(right, mode="r"))
-        if left.size and right.size
-        else None
-    )
-    return 0.0 if product is None else float(np.linalg.norm(product, 2))
+    if not (left.size and right.size):
+        return 0.0
+    R1, R2 = (qr(M, mode="r", check_finite=False)[0][: M.shape[1]] for M in (left, right))
+    return float(np.linalg.norm(R1 @ adjoint(R2), 2))
 
 
 def _singular_factors(left: Matrix, right: Matrix) -> Matrix:
@@ -63,8 +60,7 @@ def _finish(
                 if residual <= 300 * (rounding_levels(pencil, Factored.positive(Z))[1] / scale + EPS)
                 else Stop.REACHED
             )
-    solution = SylvesterSolution(left=Z[:n].copy(), right=Z[n:].copy(), **driver.report(residual))
-    return driver.conclude(solution, stop)
+    return driver.journal.conclude(SylvesterSolution, residual, stop, left=Z[:n].copy(), right=Z[n:].copy())
 
 
 def block_diagonal(first: Operator, second: Operator) -> Sparse:
@@ -90,8 +86,8 @@ def solve_embedded(pencil: Pencil, W: Matrix, n: int, options: Options) -> Sylve
     driver, scale = Driver(pencil, options, dense), _norm(W[:n], W[n:])
     if not scale:
         return _finish(pencil, W[:, :0], W, n, driver, None)
-    if dense and len((modes := unstable_modes(pencil)).values):
-        raise unstable_error(pencil, modes.values[0])
+    if dense:
+        require_stable(pencil)
     outcome = driver.solve(
         equation, equation.constant[:0], tol=0.8 * options.tol * scale / equation.constant.norm()
     )
@@ -109,7 +105,7 @@ def _solve_densely(pencil: Pencil, A: Matrix, B: Matrix, W: Matrix, options: Opt
     dtype = np.result_type(A, B, W)
     X = solve_sylvester(A.astype(dtype), B.astype(dtype), -W[:n] @ adjoint(W[n:]))
     driver = Driver(pencil, options, dense=True)
-    driver.record("dense", Step(0.0, [], min(X.shape), lambda: Factored.positive(X)), 1.0)
+    driver.journal.record("dense", 0.0, min(X.shape))
     return _finish(pencil, np.vstack([X, np.eye(len(B))]), W, n, driver, None)
 
 
@@ -149,8 +145,9 @@ def sylvester(A: Any, B: Any, F: Any, G: Any, **options: Unpack[Keywords]) -> Sy
         first, second = _rightmost(both[:n, :n], checked), _rightmost(both[n:, n:], checked)
         if first + second >= 0:
             raise UnstableError(
-                f"A or B has an eigenvalue near ±({show_eigenvalue(error.eigenvalue or 0)}), and no vertical line "
-                'separates the spectra of A and −B, as the sparse methods need. For small matrices use method="dense".',
+                f"A or B has an eigenvalue near ±({show_eigenvalue(error.eigenvalue or 0)}), and no vertical "
+                "line separates the spectra of A and −B, as the sparse methods need. For small matrices use "
+                'method="dense".',
                 error.eigenvalue,
             ) from None
     # A − σI and B + σI have the same X, and for this σ both are stable.

@@ -112,8 +112,8 @@ def balanced_truncation(
         reduction = _truncate(open_system, P, Q, order, tol, np.abs)
     if not _is_stable(reduction.system):
         warn(
-            f"The reduced model of order {reduction.order} is unstable, so the error bound does not hold: its "
-            "last states are below the Gramians' accuracy. Lower the order or solver_tol."
+            f"The reduced model of order {reduction.order} is unstable, so the error bound does not hold: "
+            "its last states are below the Gramians' accuracy. Lower the order or solver_tol."
         )
     return reduction
 

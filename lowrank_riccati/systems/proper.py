@@ -63,8 +63,8 @@ def _feedthrough(system: System, pencil: Pencil) -> Matrix:
     noise = 1e-10 * np.outer(np.abs(system.C) @ slope.any(axis=1), np.abs(slope).max(axis=0, initial=0))
     if (np.abs(system.C @ slope) > noise).any():
         raise InputError(
-            "The transfer function is improper: it grows like s, because B drives a constraint whose multiplier "
-            "C observes. Such a system has no Gramians or reduced model of this kind; remove that input or output."
+            "The transfer function is improper: it grows like s, because B drives a constraint whose "
+            "multiplier C observes. It has no reduced model of this kind; remove that input or output."
         )
     return system.D + system.C @ constant
 

@@ -13,6 +13,7 @@ import lowrank_riccati as lr
 from lowrank_riccati.cli import flags, main
 from lowrank_riccati.cli.report import as_json
 from lowrank_riccati.solvers.driver import Driver
+from lowrank_riccati.solvers.journal import Journal
 
 
 @pytest.fixture
@@ -122,14 +123,14 @@ def test_a_solution_of_another_size_is_not_resumed(run, flow):
 
 
 def failing_at_third_step(monkeypatch, error):
-    record = Driver.record
+    record = Journal.record
 
-    def record_or_fail(driver, *arguments):
-        record(driver, *arguments)
-        if len(driver._history) == 3:
+    def record_or_fail(journal, *arguments):
+        record(journal, *arguments)
+        if len(journal.history) == 3:
             raise error
 
-    monkeypatch.setattr(Driver, "record", record_or_fail)
+    monkeypatch.setattr(Journal, "record", record_or_fail)
 
 
 def test_ctrl_c_saves_the_partial_solution(run, flow, monkeypatch):

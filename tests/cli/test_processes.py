@@ -27,15 +27,15 @@ def test_progress_shows_on_a_terminal_and_ctrl_c_there_keeps_the_work(folder):
     script = """
 import signal, time
 from lowrank_riccati.cli import main
-from lowrank_riccati.solvers.driver import Driver
+from lowrank_riccati.solvers.journal import Journal
 signal.signal(signal.SIGINT, signal.default_int_handler)
-record = Driver.record
-def record_and_wait(driver, *arguments):
-    record(driver, *arguments)
-    if len(driver._history) == 3:
+record = Journal.record
+def record_and_wait(journal, *arguments):
+    record(journal, *arguments)
+    if len(journal.history) == 3:
         print(flush=True)
         time.sleep(60)
-Driver.record = record_and_wait
+Journal.record = record_and_wait
 main(["gramian", "heat.mat", "-o", "P.npz"])
 """
     with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, stderr=terminal) as process:

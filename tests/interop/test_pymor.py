@@ -98,6 +98,10 @@ def test_reductors_give_the_same_model_after_the_one_line_change(system, reducto
     steps = []
     fom = iosys.LTIModel.from_matrices(system.A, system.B, system.C, E=system.E)
     plugged = fom.with_(matrix_equation_solvers=pymor_solvers(method=method, callback=steps.append))
+    # Without Slycot, pyMOR's dense Riccati solver gives up on this model.
+    solvers = require("pymor.solvers.matrix_equations.default").MatrixEquationSolvers
+    radi = require("pymor.solvers.matrix_equations.radi").RADIRiccatiSolver()
+    fom = fom.with_(matrix_equation_solvers=solvers(riccati_lr=radi))
     ours, theirs = (getattr(bt, reductor)(model).reduce(5) for model in (plugged, fom))
     assert close(response(ours), response(theirs))
     assert method in {step.method for step in steps}

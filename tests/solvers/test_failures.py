@@ -55,7 +55,7 @@ def test_a_large_problem_is_never_made_dense():
 )
 def test_an_unstable_eigenvalue_is_reported_within_a_few_steps(options):
     steps = []
-    with pytest.raises(lr.UnstableError, match="eigenvalue near 10.28") as caught:
+    with pytest.raises(lr.UnstableError, match=r"eigenvalue near 10\.28") as caught:
         lr.lyapunov(MODEL.A + 30 * sp.eye_array(N), B=MODEL.B, callback=steps.append, **options)
     assert caught.value.eigenvalue == pytest.approx(30 - 8 * 31**2 * np.sin(np.pi / 62) ** 2)
     assert len(steps) <= 12

@@ -75,7 +75,7 @@ def test_unseen_and_marginal_modes_end_up_stable(method, block, b, c):
 @pytest.mark.parametrize("method", RICCATI)
 @pytest.mark.parametrize("seen", [0, 1])
 def test_an_unstabilizable_mode_is_named(method, seen):
-    with pytest.raises(lr.NoSolutionError, match="2.5") as caught:
+    with pytest.raises(lr.NoSolutionError, match=r"2\.5") as caught:
         lr.care(*with_block([[2.5]], [0], [seen]), method=method)
     assert caught.value.eigenvalue == pytest.approx(2.5)
 

@@ -55,7 +55,7 @@ def test_a_system_without_gain_reduces_to_its_feedthrough():
 
 @pytest.mark.parametrize("arguments", [{"order": 2, "tol": 0.1}, {"order": -1}, {"order": 2.0}, {"tol": -1}])
 def test_bad_targets_are_refused(arguments):
-    with pytest.raises(lr.InputError, match="order|tol"):
+    with pytest.raises(lr.InputError, match=r"order|tol"):
         lr.balanced_truncation(plant(), **arguments)
 
 

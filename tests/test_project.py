@@ -1,0 +1,100 @@
+"""The manual is true: its examples run, and it names exactly what is public."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import shlex
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import lowrank_riccati as lr
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(python|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "matrices", tmp_path / "matrices")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for language, text in BLOCK.findall(page.read_text()):
+        if language == "python":
+            exec(compile(text, page.name, "exec"), names)
+        for line in re.findall(r"^\$ lowrank-riccati (.*)", text.replace("\\\n", " "), re.MULTILINE):
+            done = subprocess.run(
+                [sys.executable, "-m", "lowrank_riccati.cli", *shlex.split(line, comments=True)],
+                capture_output=True,
+                text=True,
+            )
+            assert done.returncode == 0, done.stderr
+
+
+def test_docstring_examples_run():
+    names = [
+        m.name for m in pkgutil.walk_packages(lr.__path__, "lowrank_riccati.") if "__main__" not in m.name
+    ]
+    results = [doctest.testmod(importlib.import_module(name)) for name in names]
+    assert sum(r.failed for r in results) == 0 < sum(r.attempted for r in results)
+
+
+@pytest.mark.parametrize("module", ["", ".dense", ".compat", ".gallery", ".interop", ".plot"])
+def test_public_names_are_exactly_the_documented_ones(module):
+    public = importlib.import_module(f"lowrank_riccati{module}")
+    section = (ROOT / "docs/api.md").read_text().split(f"## `lowrank_riccati{module}`\n")[1].split("\n## ")[0]
+    first_cells = " ".join(line.split(" | ")[0] for line in section.splitlines() if line.startswith("| `"))
+    assert set(re.findall(r"`(\w+)[^`]*`", first_cells)) == set(public.__all__)
+    assert all(hasattr(public, name) for name in public.__all__)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_importing_loads_nothing_that_a_solve_may_not_need():
+    script = "import sys, lowrank_riccati; print(*sys.modules)"
+    loaded = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    ).stdout.split()
+    assert not {
+        "pyamg",
+        "pymetis",
+        "h5py",
+        "pooch",
+        "click",
+        "tqdm",
+        "matplotlib",
+        "mpi4py",
+        "scipy.io",
+    } & set(loaded)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+def test_a_real_ctrl_c_during_a_factorization_ends_cleanly():
+    script = """
+import signal, sys, lowrank_riccati as lr
+from lowrank_riccati.backends import superlu
+signal.signal(signal.SIGINT, signal.default_int_handler)
+splu, s = superlu.splu, lr.gallery.heat(28, 3)
+superlu.splu = lambda *a, **k: print("factoring", flush=True) or splu(*a, **k)
+try:
+    lr.lyapunov(s.A, B=s.B, backend="superlu", workers=1)
+except lr.Interrupted as error:
+    sys.exit(0 if error.partial.rank == 0 else 1)
+sys.exit(2)
+"""
+    with subprocess.Popen(
+        [sys.executable, "-c", script], stdout=subprocess.PIPE, stderr=subprocess.PIPE
+    ) as child:
+        child.stdout.readline()
+        child.send_signal(signal.SIGINT)
+        assert (child.communicate(timeout=60)[1], child.returncode) == (b"", 0)
