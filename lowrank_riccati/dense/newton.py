@@ -11,7 +11,7 @@ from .driver import DOUBLING_STEPS, Step, is_backward_stable, iterate
 from .equation import Point
 from .kernels import congruence, norm, plus_identity, times
 from .schur import LinearSolver
-from .smith import cayley_smith, sign, squared_smith
+from .smith import cayley_smith, cayley_transform, sign, squared_smith
 
 
 def _by_doubling(steps: Iterator[Step]) -> Matrix:
@@ -34,10 +34,26 @@ def newton_direction(point: Point) -> Matrix:
     return _by_doubling((squared_smith if point.equation.discrete else sign)(*point.standard))
 
 
+def _in_single_precision(point: Point) -> Point | None:
+    """Try the correction at half the cost: a few of its digits are all that a good X lacks."""
+    L, D = point.standard
+    single, size = np.complex64 if np.iscomplexobj(L) or np.iscomplexobj(D) else np.float32, norm(D)
+    with suppress(LinAlgError):
+        L, D = (L, D) if point.equation.discrete else cayley_transform(L, D)
+        steps = squared_smith(L.astype(single), (D / size).astype(single))
+        rough = (Step(X, (remainder or 0.0) ** 4) for X, remainder, _ in steps)
+        better = point.equation.at(point.X + size * _by_doubling(rough).astype(point.X.dtype))
+        if better.residual < point.residual / 2 and better.residual < 1e-13:
+            return better
+    return None
+
+
 def refinement_step(point: Point) -> Point:
     """Return the equation at a good X plus its correction, which itself needs only half the digits."""
     equation = point.equation
     if equation.can_invert_E:
+        if len(point.X) > 100 and point.residual < 1e-10 and (better := _in_single_precision(point)):
+            return better
         with suppress(LinAlgError):
             steps = (squared_smith if equation.discrete else cayley_smith)(*point.standard)
             rough = (Step(X, np.square(remainder or 0.0)) for X, remainder, _ in steps)

@@ -29,32 +29,45 @@ def plain_sda(A: Matrix, G: Matrix, Q: Matrix) -> Iterator[Step]:
         yield Step(Q, np.square(norm(A)), dual=G)
 
 
-def _without_noise(F: Matrix) -> Matrix:
-    """Drop the directions of F that are rounding errors in F F*."""
+def _doubled(F: Matrix, addition: Matrix) -> Matrix:
+    """Return a factor of F F* + addition addition*, without the directions that are rounding errors in it."""
+    F = np.hstack([F, addition])
+    # Compression pays only while F is thin, and wide enough to hold noise.
+    if not 16 < F.shape[1] < len(F) // 2:
+        return F
     energies, directions = eigh(adjoint(F) @ F)
-    return F @ directions[:, energies > EPS * energies.max(initial=0)]
+    return F @ directions[:, energies > EPS / 4 * energies.max()]
+
+
+def _inverse_root(M: Matrix) -> Matrix:
+    """Return T with T T* = (I + M)⁻¹."""
+    return adjoint(inverse(cholesky(plus_identity(M))))
 
 
 def sda(A: Matrix, G: Matrix, Q: Matrix) -> Iterator[Step]:
-    """Yield the iterates of `plain_sda`, at a third of the cost for as long as G = F F* has low rank.
+    """Yield the iterates of `plain_sda`, for a fraction of the cost while G = F F* and Q = H H* have low rank.
 
-    Its rank at most doubles in a step, and with few inputs it stays low to the end.
+    The ranks at most double in a step, and with few inputs and outputs they stay low to the end.
     """
     n = len(A)
     F = thin_factor(G, n // 3) if n > 64 else None
+    H = None if F is None else thin_factor(Q, n // 8)
     while F is not None and F.shape[1] <= 0.6 * n:
-        QF = Q @ F
+        H = H if H is not None and H.shape[1] <= n // 3 else None
+        QF = Q @ F if H is None else H @ (HF := adjoint(H) @ F)
         try:
-            root = adjoint(inverse(cholesky(plus_identity(adjoint(F) @ QF))))
+            root = _inverse_root(adjoint(F) @ QF)
         except LinAlgError:
             break
         # By Woodbury's identity, (I + G Q)⁻¹ = I − V V* Q with V = F root.
         V = F @ root
         WA = A - V @ (adjoint(QF @ root) @ A)
-        Q = Q + hermitian_product(adjoint(A) @ Q, WA)
-        F = np.hstack([F, A @ V])
-        # Compression pays only while F is thin, and wide enough to hold noise.
-        F = _without_noise(F) if 16 < F.shape[1] < n // 2 else F
+        if H is None:
+            Q = Q + hermitian_product(adjoint(A) @ Q, WA)
+        else:
+            H = _doubled(H, adjoint(A) @ (H @ _inverse_root(HF @ adjoint(HF))))
+            Q = H @ adjoint(H)
+        F = _doubled(F, A @ V)
         A, G = A @ WA, F @ adjoint(F)
         yield Step(Q, np.square(norm(A)), dual=G)
     yield from plain_sda(A, G, Q)

@@ -26,13 +26,16 @@ def squared_smith(A: Matrix, Q: Matrix) -> Iterator[Step]:
         yield Step(Q, np.square(norm(A)))
 
 
-def cayley_smith(A: Matrix, Q: Matrix) -> Iterator[Step]:
-    """Yield squared Smith iterates of the Stein equation in (A + τI)(A − τI)⁻¹ that A* X + X A + Q = 0 is."""
+def cayley_transform(A: Matrix, Q: Matrix) -> tuple[Matrix, Matrix]:
+    """Return the Stein equation in (A + τI)(A − τI)⁻¹ that A* X + X A + Q = 0 is."""
     tau = cayley_parameter(A)
     resolvent = 2 * inverse(plus_identity(A / tau, -1))
-    yield from squared_smith(
-        plus_identity(resolvent), hermitian_product(adjoint(resolvent) @ Q, resolvent) / (2 * tau)
-    )
+    return plus_identity(resolvent), hermitian_product(adjoint(resolvent) @ Q, resolvent) / (2 * tau)
+
+
+def cayley_smith(A: Matrix, Q: Matrix) -> Iterator[Step]:
+    """Yield the squared Smith iterates of A* X + X A + Q = 0."""
+    yield from squared_smith(*cayley_transform(A, Q))
 
 
 def sign_steps(A: Matrix, invert: Callable[[Matrix], Matrix]) -> Iterator[tuple[float, Matrix, float]]:
