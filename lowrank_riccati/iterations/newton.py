@@ -97,4 +97,8 @@ def newton(problem: Problem, make_shifts: Callable[[], ShiftSource]) -> Iterator
         forcing = float(np.clip((size / previous) ** 2, 1e-5, FORCING))
         yield Step(size + dropped, shifts, store.total().rank, store.total)
     del store
-    yield from kleinman(problem, stabilizing, make_shifts)
+    try:
+        yield from kleinman(problem, stabilizing, make_shifts)
+    except UnstableError:
+        # Stability was lost earlier than it showed. From zero, exact steps cannot lose it.
+        yield from kleinman(problem, np.zeros_like(L), make_shifts)

@@ -4,12 +4,13 @@ All are written for a pencil (F, E) as F X E* + E X F* + rest(X) = 0. The forms 
 pencil, and the discrete ones its Cayley transform, which changes neither X nor the residual.
 """
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 
 from .. import dense
-from ..core.errors import InputError
+from ..core.errors import Error, InputError
 from ..core.factors import Factored, principal_components
 from ..core.linalg import EPS, Matrix, adjoint, hermitian_part
 from ..iterations.problem import Problem
@@ -22,6 +23,7 @@ class Lyapunov:
 
     def __init__(self, pencil: Pencil, W: Matrix, weight: Matrix, discrete: bool = False) -> None:
         self.pencil, self.discrete = pencil, discrete
+        self._factor = dense.stein_factor if discrete else dense.lyapunov_factor
         self.constant = self._compact(Factored.weighted(pencil.project_left(W), weight))
         #: Whether X is known to be positive semidefinite.
         self.definite = self.constant.definite
@@ -61,10 +63,9 @@ class Lyapunov:
 
     def solve_densely(self, F: Matrix, E: Matrix | None) -> Factored:
         """Solve by the dense back end, given the adjoints F* and E* of the untransformed matrices."""
-        factor = dense.stein_factor if self.discrete else dense.lyapunov_factor
         W, signs = self.constant.Z, self.constant.signs
         parts = [
-            sign * Factored.positive(factor(F, adjoint(W[:, signs == sign]), E=E))
+            sign * Factored.positive(self._factor(F, adjoint(W[:, signs == sign]), E=E))
             for sign in set(signs.tolist())
         ]
         return sum(parts, self.constant[:0])
@@ -143,9 +144,14 @@ class Care(Lyapunov):
     def solve_densely(self, F: Matrix, E: Matrix | None) -> Factored:
         solver = dense.dare if self.discrete else dense.care
         S = self.S if self.S.any() else None
-        return Factored.graded(
-            solver(F, hermitian_part(self.constant.to_dense()), B=self.B, R=self.R, S=S, E=E).X
-        )
+        solution = solver(F, hermitian_part(self.constant.to_dense()), B=self.B, R=self.R, S=S, E=E)
+        X, K = Factored.graded(solution.X), solution.K
+        if self.is_plain and K is not None and X[X.signs < 0].norm() > 1e3 * EPS * X.norm():
+            # X is too ill-conditioned to be factored after the fact, but a Newton step yields a factor.
+            outputs = np.vstack([adjoint(self.constant.Z), adjoint(np.linalg.cholesky(self.R)) @ K])
+            with suppress(Error):
+                return Factored.positive(self._factor(F - self.B @ K, outputs, E=E))
+        return X
 
 
 class Dare(Care):

@@ -28,6 +28,8 @@ class Stop(Enum):
 ABANDONED = (Stop.INTERRUPTED, Stop.MAXITER, Stop.INNER_SOLVE)
 #: A projection's dense work grows with the cube of its dimension, which ends it before memory does.
 LARGEST_PROJECTION = 1600
+#: An ADI step is far cheaper than a Krylov step, so ADI goes on unless it is heading for this many.
+LONGEST_ADI, PATIENCE = 1200, 50
 
 
 class Monitor:
@@ -48,10 +50,13 @@ class Monitor:
             self._affordable = min(self._affordable, 3 * LARGEST_PROJECTION)
             self._budgeted = min(self._budgeted, LARGEST_PROJECTION)
 
-    def _on_course(self) -> bool:
-        """Whether the rate over the later half of the run would finish within twice as many steps again."""
-        best, halfway = min(self._estimates), min(self._estimates[: len(self._estimates) // 2 + 1])
-        return bool(best * (best / halfway) ** 4 <= self._problem.target)
+    def _steps_left(self) -> float:
+        """How many more steps the rate over the later half of the run would need."""
+        half = len(self._estimates) // 2
+        best, halfway = min(self._estimates[1:]), min(self._estimates[1 : half + 1])
+        return (
+            half * np.log(best / self._problem.target) / np.log(halfway / best) if best < halfway else np.inf
+        )
 
     def judge(self, step: Step) -> Stop | None:
         """Return the reason to stop after `step`, if there is one."""
@@ -70,10 +75,12 @@ class Monitor:
             # What ADI does not damp comes to dominate its columns.
             require_stable(problem.pencil, step.solution().Z[:, -8:])
             self._next_search = 1.5 * count
-        if step.columns > self._affordable or (step.columns > self._budgeted and not self._on_course()):
+        if step.columns > self._affordable or (
+            step.columns > self._budgeted and self._steps_left() > 2 * count
+        ):
             return Stop.NO_LOW_RANK
         if self._may_switch and not problem.pencil.hermitian:
-            slow = count >= 16 and min(estimates) > 0.5 * min(estimates[:-12])
+            slow = count >= PATIENCE and count + self._steps_left() > LONGEST_ADI
             if slow or step.columns > problem.pencil.order or step.estimate > 1e8 * estimates[0]:
                 return Stop.STAGNATED
         return None

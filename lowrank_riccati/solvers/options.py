@@ -45,7 +45,7 @@ class Options:
 
     method: str = "auto"
     tol: float = 1e-10
-    maxiter: int = 1000
+    maxiter: int = 2000
     backend: str | Backend = "auto"
     memory: float | None = None
     workers: int = 0

@@ -68,10 +68,16 @@ def residual_norm(pencil: Pencil, X: Factored, rest: Factored, tolerance: float)
 
 def rounding_levels(pencil: Pencil, X: Factored) -> tuple[float, float]:
     """The residuals due to rounding each entry of Z, and due to an error of ε‖Z‖ in any direction."""
-    Z = X.Z[:, np.argsort(-column_norms(X.Z))[:16]]
-    FZ, EZ = (np.linalg.norm(apply(Z)) for apply in (pencil.apply_A, pencil.apply_E))
+    # The largest columns decide, unless the scales are wild, as they are only in small models.
+    Z = X.Z if X.Z.size < 10**6 else X.Z[:, np.argsort(-column_norms(X.Z))[:16]]
+    FZ, EZ = column_norms(pencil.apply_A(Z)), column_norms(pencil.apply_E(Z))
     entrywise, normwise = (
-        EPS * float(np.linalg.norm(pencil.apply_A(error)) * EZ + FZ * np.linalg.norm(pencil.apply_E(error)))
+        EPS
+        * float(
+            np.linalg.norm(
+                column_norms(pencil.apply_A(error)) * EZ + FZ * column_norms(pencil.apply_E(error))
+            )
+        )
         for error in (scramble(Z), roughen(pencil, Z))
     )
     return entrywise, max(entrywise, normwise)

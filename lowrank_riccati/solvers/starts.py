@@ -11,13 +11,14 @@ from ..core.errors import InputError, NoSolutionError, UnstableError
 from ..core.factors import Factored
 from ..core.linalg import EPS, Matrix, Operator, adjoint
 from ..core.results import LowRankSolution
-from ..iterations.compression import compress
+from ..iterations.compression import compress, compress_by_sign
 from ..iterations.spectrum import not_stable
 from ..pencils.build import Model
 from .driver import Driver
 from .equations import Lyapunov
+from .monitor import Stop
 from .stabilization import not_stabilized
-from .verification import Outcome, is_rounding, verify
+from .verification import Outcome, is_rounding, verify_semidefinite
 
 
 def initial_guess(equation: Lyapunov, X0: Any) -> Factored:
@@ -52,10 +53,10 @@ def solve_densely(model: Model, equation: Lyapunov, driver: Driver, transposed: 
             eigenvalue = eigenvalue.conjugate() if flip else eigenvalue
             raise (not_stable if isinstance(error, UnstableError) else not_stabilized)(eigenvalue) from None
         # Only what is below rounding goes: the small Hankel singular values live in the tail.
-        X = compress(
-            equation.pencil, X[X.signs > 0] if equation.definite else X, EPS * (equation.scale(X) or 1)
-        )
-    outcome = verify(equation, X, driver.options.tol)
+        shrink = compress if X.rank > model.n else compress_by_sign
+        X = shrink(equation.pencil, X, EPS * (equation.scale(X) or 1))
+    outcome = verify_semidefinite(equation, X, driver.options.tol, Stop.REACHED)
+    X = outcome.X
     driver.journal.record("dense", outcome.residual, X.rank)
     if outcome.residual > driver.options.tol:
         # A DARE that the dense back end solves may have no standard form to be corrected in.

@@ -136,3 +136,10 @@ def test_a_solution_multiplies_like_its_matrix():
     X, v = lr.lyapunov(s.A, B=s.B, weight=np.diag([1, -1])), np.arange(25.0)
     assert distance(X @ v, X.to_dense() @ v) < 1e-13
     assert distance(s.C @ X, s.C @ X.to_dense()) < 1e-13
+
+
+@pytest.mark.parametrize("model", [lr.gallery.fem_heat(40, inputs=2), lr.gallery.heat(5000, dim=1)], ids=str)
+def test_without_room_to_keep_shifts_adi_sweeps_a_wide_spectrum_and_does_not_linger(model):
+    X = lr.lyapunov(model.A, B=model.B, E=model.E, memory=0, tol=1e-7)
+    assert X.stats.iterations < 120
+    assert linear_residual(X, model.A, model.B, model.E) <= 1e-7

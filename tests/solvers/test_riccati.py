@@ -160,3 +160,12 @@ def test_scalar_care_has_its_closed_form():
     for method in RICCATI:
         X = lr.care([[a]], [b], [c], method=method)
         assert X.to_dense()[0, 0] == pytest.approx((a + la.norm([a, b * c])) / b**2)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_newton_recovers_when_inexact_steps_lose_stability(seed, monkeypatch):
+    monkeypatch.setattr("lowrank_riccati.iterations.newton.FORCING", 0.8)
+    rng = np.random.default_rng(seed)
+    A, B, C = rng.normal(size=(20, 20)), 10 * rng.normal(size=(20, 2)), rng.normal(size=(2, 20))
+    A -= (np.linalg.eigvals(A).real.max() + 0.1) * np.eye(20)
+    assert distance(lr.care(A, B, C, method="newton_adi").K, dense_gain(A, B, C)) < 1e-7

@@ -72,6 +72,14 @@ def test_lightly_damped_models(load, name):
     assert riccati_residual(X, s.A, s.B, s.C) <= 1e-9
 
 
+@rounding_allowed
+def test_an_ill_conditioned_riccati_solution_still_gets_a_semidefinite_factor(load):
+    s = load("slicot/tline.mat")
+    X = lr.care(s.A, s.B, s.C, E=s.E)
+    assert X.D is None
+    assert riccati_residual(X, s.A, s.B, s.C, s.E) < 1e-6
+
+
 @pytest.mark.parametrize("method", ["rational_krylov", "extended_krylov"])
 @pytest.mark.parametrize("name", ["rail/rail_5177.mat", "filter2D"])
 def test_krylov_methods_reach_the_default_tolerance(load, name, method):

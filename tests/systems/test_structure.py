@@ -135,3 +135,18 @@ def test_second_order_systems_factor_at_half_the_size(method, is_complex, monkey
     np.testing.assert_allclose(lr.hankel_singular_values(s, method=method)[:8], hsv[:8], atol=1e-6 * hsv[0])
     assert distance(lr.lqr(s, method=method.replace("adi", "radi")).K, dense_gain(s.A, s.B, s.C, s.E)) < 1e-6
     assert sizes == {49}
+
+
+@pytest.mark.parametrize("method", LINEAR)
+def test_stokes_in_discrete_time(method):
+    s, e, _ = flow()
+    hsv = dense_hsv(np.eye(e.n) + 1e-3 * e.A, e.B, e.C, discrete=True)
+    computed = lr.hankel_singular_values(lr.System(s.E + 1e-3 * s.A, s.B, s.C, E=s.E, dt=1e-3), method=method)
+    np.testing.assert_allclose(computed[:6], hsv[:6], atol=1e-6 * hsv[0])
+
+
+def test_adi_is_not_abandoned_while_it_works_through_many_resonances():
+    s = lr.gallery.mass_spring_damper(2000, damping=0.02)
+    X = lr.lyapunov(s.A, B=s.B, E=s.E)
+    assert X.stats.method == "adi"
+    assert linear_residual(X, s.A, s.B, s.E) <= 1e-10
