@@ -1,6 +1,7 @@
 """Kept factorizations. One of A + s E also serves its adjoint and, for real data, the conjugate shift."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 from ..core.factors import beside
 from ..core.linalg import Matrix
 from ..core.resources import Resources
-from .protocol import Costs, Engine, Solver
+from .protocol import Costs, Engine, SingularShift, Solver
 
 
 @dataclass
@@ -96,6 +97,16 @@ class Factorizations:
             resources.factorizations += len(missing)
         for key in wanted:
             self._entries[key] = self._entries.pop(key)
+
+    def proves_negative_definite(self) -> bool:
+        """Whether a factorization shows the Hermitian A to be so. False, untried, if that would be costly."""
+        costs = self.costs(False)
+        if not self.engine.exact or costs.factorization > 40 * costs.solve(1) or costs.nbytes > 2**27:
+            return False
+        with suppress(SingularShift), self._resources.phase("stability"):
+            self.ensure([0.0])
+            return self._entries[0.0].solver.proves_negative_definite()
+        return False
 
     def notes(self, shift: complex) -> dict[Any, Any]:
         """A place for results that are valid as long as this shift's factorization is kept."""

@@ -37,6 +37,9 @@ class _Cholesky(Solver):
     def solve(self, rhs: Matrix, adjoint: bool, accuracy: float) -> Matrix:
         return self._sign * np.reshape(self._solve(np.asfortranarray(rhs)), rhs.shape)
 
+    def proves_negative_definite(self) -> bool:
+        return self._sign < 0
+
 
 class Cholmod(Engine):
     """One symbolic analysis for all shifts. A complex shift or an indefinite matrix goes to SuperLU."""

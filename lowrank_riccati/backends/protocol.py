@@ -60,6 +60,10 @@ class Solver(ABC):
     def solve(self, rhs: Matrix, adjoint: bool, accuracy: float) -> Matrix:
         """Solve, if iteratively then to the relative residual `accuracy`."""
 
+    def proves_negative_definite(self) -> bool:
+        """Whether the pivots of this Hermitian matrix show that it is negative definite."""
+        return False
+
 
 class Engine(ABC):
     """Makes a `Solver` for each shift; an infinite shift asks for E alone."""

@@ -75,6 +75,10 @@ class _LU:
     def solve(self, rhs: Matrix, adjoint: bool) -> Matrix:
         return self._box[0].solve(rhs, "H" if adjoint else "N")
 
+    def has_negative_diagonal_pivots(self) -> bool:
+        lu = self._box[0]
+        return bool(np.array_equal(lu.perm_r, lu.perm_c) and (lu.U.diagonal().real < 0).all())
+
 
 def equilibration(matrix: Sparse, sweeps: int = 4) -> tuple[Vector, Vector]:
     """Return powers of two for the rows and columns that bring each one's largest entry near 1 (Ruiz)."""
@@ -145,6 +149,9 @@ class GuardedLU(Solver):
         if self._scales is not None:
             x *= self._scales[not adjoint][:, None]
         return x if self._inverse_order is None else np.take(x.T, self._inverse_order, axis=1, mode="clip").T
+
+    def proves_negative_definite(self) -> bool:
+        return self._matrix is None and self._lu.has_negative_diagonal_pivots()
 
 
 def superlu_costs(n: int, entries: float) -> Costs:

@@ -1,10 +1,12 @@
 """Threads: ours do the parallel work, so BLAS is held to one thread while they run."""
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -76,12 +78,18 @@ class _BlasLimit:
 _blas = _BlasLimit()
 
 
+@lru_cache(maxsize=1)
+def _controller(modules: int) -> ThreadpoolController:
+    """Finding the loaded libraries takes milliseconds, and only an import adds one."""
+    return ThreadpoolController()
+
+
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Hold every loaded BLAS to one thread, and restore the settings afterwards."""
     with _blas.lock:
         if _blas.users == 0:
-            _blas.limiter = ThreadpoolController().limit(limits=1, user_api="blas")
+            _blas.limiter = _controller(len(sys.modules)).limit(limits=1, user_api="blas")
         _blas.users += 1
     try:
         yield

@@ -45,7 +45,7 @@ def _inverse_root(M: Matrix) -> Matrix:
 
 
 def sda(A: Matrix, G: Matrix, Q: Matrix) -> Iterator[Step]:
-    """Yield the iterates of `plain_sda`, for a fraction of the cost while G = F F* and Q = H H* have low rank.
+    """Yield the iterates of `plain_sda`, far more cheaply while G = F F* and Q = H H* have low rank.
 
     The ranks at most double in a step, and with few inputs and outputs they stay low to the end.
     """

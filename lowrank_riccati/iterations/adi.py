@@ -6,11 +6,12 @@ A V = W J − E V Σ with small matrices J and Σ. Adding V Y V* to X, where P =
     Σ* P + P Σ + J* S J + V* G G* V = 0,
 
 leaves a residual of the same form, with W + E V Y J* S in place of W. For one shift and no G this is
-the familiar Y = −2 Re(s) S. A conjugate pair in real arithmetic, or two shifts solved side by side,
+the familiar Y = −2 Re(s) S. A conjugate pair in real arithmetic, or several shifts solved side by side,
 only make Σ larger.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -75,36 +76,31 @@ class FactorStore:
         return Factored(self._columns.matrix[:, : len(self._signs)], self._signs)
 
 
-def _relation(
-    shifts: Sequence[complex], solves: list[Matrix], is_real: bool
-) -> tuple[list[Matrix], Matrix, Vector]:
-    """Return the blocks of V, and Σ and J with each entry standing for a multiple of the identity."""
-    blocks, J = [], []
+def _real_blocks(shifts: Sequence[complex], solves: list[Matrix]) -> list[Matrix]:
+    """Split the solves of conjugate pairs. The scaling keeps P well conditioned close to the real axis."""
+    pairs = zip(shifts, solves, strict=True)
+    return [part for s, V in pairs for part in ((V.real, V.imag * (abs(s) / s.imag)) if s.imag else (V,))]
+
+
+@lru_cache(maxsize=64)
+def _relation(shifts: tuple[complex, ...], is_real: bool) -> tuple[Matrix, Vector]:
+    """Return the operator that takes Q to the P of Σ* P + P Σ + Q = 0, and J, both block by block."""
     sigma: list[list[list[complex]]] = []
-    for s, V in zip(shifts, solves, strict=True):
-        if is_real and s.imag:
-            # This scaling keeps P well conditioned as the pair closes in on the real axis.
-            blocks += [V.real, V.imag * (abs(s) / s.imag)]
-            sigma.append([[s.real, abs(s)], [-(s.imag**2) / abs(s), s.real]])
-            J += [1.0, 0.0]
-        else:
-            blocks.append(V)
-            sigma.append([[s.real if is_real else s]])
-            J.append(1.0)
-    return blocks, block_diag(*sigma), np.array(J)
+    for s in shifts:
+        is_pair = is_real and s.imag
+        sigma.append(
+            [[s.real, abs(s)], [-(s.imag**2) / abs(s), s.real]] if is_pair else [[s if s.imag else s.real]]
+        )
+    J = np.concatenate([np.eye(len(block))[0] for block in sigma])
+    matrix, identity = block_diag(*sigma), np.eye(len(J))
+    return -np.linalg.inv(np.kron(adjoint(matrix), identity) + np.kron(identity, matrix.T)), J
 
 
-def _middle(sigma: Matrix, Q: Matrix) -> Factored:
-    """Return Y = P⁻¹, where (Σ ⊗ I)* P + P (Σ ⊗ I) + Q = 0."""
-    k, width = len(sigma), len(Q) // len(sigma)
-    operator = np.kron(adjoint(sigma), np.eye(k)) + np.kron(np.eye(k), sigma.T)
+def _middle(operator: Matrix, Q: Matrix, width: int) -> Factored:
+    """Return Y = P⁻¹."""
+    k = len(Q) // width
     by_blocks = Q.reshape(k, width, k, width).transpose(0, 2, 1, 3).reshape(k * k, -1)
-    P = (
-        np.linalg.solve(operator, -by_blocks)
-        .reshape(k, k, width, width)
-        .transpose(0, 2, 1, 3)
-        .reshape(Q.shape)
-    )
+    P = (operator @ by_blocks).reshape(k, k, width, width).transpose(0, 2, 1, 3).reshape(Q.shape)
     scale = 1 / np.sqrt(np.abs(P).max(axis=0))
     values, vectors = np.linalg.eigh(hermitian_part(P * np.outer(scale, scale)))
     return Factored(scale[:, None] * vectors / np.sqrt(np.abs(values)), np.sign(values))
@@ -133,11 +129,12 @@ def adi(problem: Problem, source: ShiftSource, store: Store | None = None) -> It
         # An error δ in the solve changes the residual by about ‖δ‖ ‖W‖, so the solves may relax.
         accuracy = min(problem.precision / (12 * active), 0.02)
         solves = close_loop(pencil, L, G).solve(shifts, W.Z, accuracy)
-        blocks, sigma, J = _relation(shifts, solves, problem.is_real)
+        blocks = _real_blocks(shifts, solves) if problem.is_real else solves
         source.observe(blocks)
         V = beside(*blocks) if len(blocks) > 1 else blocks[0]
-        VG, JS = inner(V, G, workers), np.kron(J[:, None], np.diag(W.signs))
-        Y = _middle(sigma, np.kron(np.outer(J, J), np.diag(W.signs)) + VG @ adjoint(VG))
+        operator, J = _relation(tuple(shifts), problem.is_real)
+        VG, JS = inner(V, G, workers), (J[:, None, None] * np.diag(W.signs)).reshape(-1, W.rank)
+        Y = _middle(operator, (JS * W.signs) @ JS.T + VG @ adjoint(VG), W.rank)
         store.add(V, Y)
         update = pencil.apply_E(combine(V, Y @ np.hstack([JS, VG]), workers))
         update[:, : W.rank] += W.Z
@@ -146,11 +143,11 @@ def adi(problem: Problem, source: ShiftSource, store: Store | None = None) -> It
 
         gram = inner(W.Z, W.Z, workers)
         active = signed_norm(gram, W.signs)
-        if np.isfinite(active):
-            rotation, small = _settled(W, gram, (0.6 * problem.target - retired_norm) / 2)
-            if small.any():
-                rotated = Factored(combine(W.Z, rotation, workers), W.signs)
-                W, retired = rotated[~small], retired + rotated[small]
-                retired_norm = retired.norm()
+        level = (0.6 * problem.target - retired_norm) / 2
+        if np.isfinite(active) and np.linalg.eigvalsh(gram)[0] < level:
+            rotation, small = _settled(W, gram, level)
+            rotated = Factored(combine(W.Z, rotation, workers), W.signs)
+            W, retired = rotated[~small], retired + rotated[small]
+            retired_norm = retired.norm() if small.any() else retired_norm
         estimate = active + retired_norm if active > problem.target else (W + retired).norm()
         yield Step(estimate, shifts, store.total().rank, store.total, lambda W=W, R=retired: W + R)  # type: ignore[misc]

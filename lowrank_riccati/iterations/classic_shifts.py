@@ -9,7 +9,7 @@ from ..core.factors import Factored
 from ..core.linalg import Matrix, Vector
 from ..pencils.feedback import close_loop
 from .problem import Problem
-from .shifts import mix, seed_space
+from .shifts import mix
 from .spectrum import StabilityWatch, require_stable, ritz_pairs
 from .subspace import Subspace
 
@@ -115,8 +115,8 @@ class ProjectionShifts:
             with problem.pencil.resources.phase("shifts"):
                 space = Subspace(close_loop(problem.pencil, L, problem.G), problem.dtype)
                 if self._blocks:
-                    space.extend(np.hstack([mix(block) for block in self._blocks]), cutoff=1e-8)
-                seed_space(space, mix(W.Z), 1 if self._blocks else 3)
+                    space.extend(np.hstack([mix(block) for block in self._blocks]), rough=True)
+                space.seed(mix(W.Z), 1 if self._blocks else 3)
                 values, vectors = ritz_pairs(space.A, space.E)
                 if problem.watch_stability:
                     self._watch.check(space.pencil, space, values, vectors)

@@ -16,7 +16,7 @@ from ..pencils.base import Pencil
 BEST_GAIN = 9.0
 MOST_NEW = 6
 #: What another plan costs at the least, in the nominal nanoseconds of `Costs`.
-REPLANNING = 5e6
+REPLANNING = 1.5e7
 
 
 @dataclass
@@ -89,7 +89,7 @@ def _uses(gains: Matrix, deficit: Vector) -> Matrix:
     """
     owns = gains.argmax(axis=1)[:, None, :] == np.arange(gains.shape[1])[:, None]
     uses = (owns * (deficit / gains.max(axis=1))[:, None, :]).max(axis=2)
-    for _ in range(3):
+    for _ in range(2):
         shortfall = deficit / np.einsum("cs,csp->cp", uses, gains)
         uses *= (owns * shortfall[:, None, :]).max(axis=2)
     return uses
@@ -113,6 +113,8 @@ class Planner:
     ) -> None:
         self._pencil, self._is_real, self._galerkin = pencil, is_real, galerkin
         self._lanes = min(pencil.factorizations.lanes, 2)
+        # What a step does besides its solves, it does once for all of its shifts.
+        self._group = self._lanes if galerkin or not pencil.factorizations.engine.exact else 4
         real, nonreal = (pencil.factorizations.costs(kind) for kind in (False, True))
         self._step = np.array([real.solve(columns), nonreal.solve(columns)]) / self._lanes
         self._step += overhead * columns * np.array([1, 2])
@@ -141,7 +143,7 @@ class Planner:
         best = trial = cheapest(np.array([kept])) if kept else (np.inf, [], np.zeros(0))
         for count in range(1, min(MOST_NEW, len(options)) + 1):
             trial = with_one_more(trial[1])
-            for _ in range(min(count - 1, 3)):
+            for _ in range(min(count - 1, 2)):
                 trial = with_one_more(kept + trial[1][len(kept) + 1 :])
             if trial[0] < 0.97 * best[0]:
                 best = trial
@@ -205,11 +207,15 @@ class Planner:
         groups: list[list[int]] = []
         unused = set(new)
         while sum(map(len, groups)) < horizon and (not groups or max(due.values()) > 0.3):
-            first, *others = sorted(due, key=lambda i: (i not in unused, -due[i]))
-            # Two shifts of one step must lie well apart, or their solves would be nearly dependent.
-            s = shifts[first]
-            apart = np.abs(shifts - s) > np.maximum(0.3 * np.abs(shifts + s.conjugate()), 0.02 * abs(s))
-            groups.append([first, *(i for i in others if apart[i] and due[i] > 0.3)][: self._lanes])
+            group: list[int] = []
+            for i in sorted(due, key=lambda i: (i not in unused, -due[i])):
+                # The shifts of one step must lie well apart, or their solves would be nearly dependent.
+                s, others = shifts[i], shifts[group]
+                apart = np.abs(others - s) > np.maximum(0.4 * np.abs(others + s.conjugate()), 0.02 * abs(s))
+                if not group or (len(group) < self._group and due[i] > 0.3 and apart.all()):
+                    group.append(i)
+            # An odd one out would leave a thread idle.
+            groups.append(group[: len(group) - len(group) % self._lanes] or group)
             for i in groups[-1]:
                 due[i] -= 1
                 unused.discard(i)

@@ -10,27 +10,13 @@ from ..core.linalg import Matrix, Vector, adjoint
 from ..pencils.feedback import ClosedLoop, close_loop
 from .planning import Planner, SpectralModel
 from .problem import Problem
-from .spectrum import SMALL, StabilityWatch, ritz_pairs, scramble, solve_small
+from .spectrum import SMALL, StabilityWatch, ritz_pairs, solve_small
 from .subspace import Subspace
 
 
 def mix(block: Matrix) -> Matrix:
     """One fixed, generic combination of the columns, which carries the spectral content of all."""
     return block @ np.cos(2.4 * np.arange(block.shape[1]))[:, None]
-
-
-def seed_space(space: Subspace, w: Matrix, steps: int) -> None:
-    """Span w and what A makes of it, with E's diagonal standing in for E. Needs no factorization."""
-    pencil = space.pencil
-    weights, test, _ = pencil.geometry
-    scale = 1 / weights[:, None] if weights is not None and test is None else 1
-    powers = [pencil.project_right(scale * w)]
-    for _ in range(steps - 1):
-        size = np.linalg.norm(powers[-1])
-        powers.append(pencil.project_right(scale * pencil.apply_A(powers[-1] / (size or 1))))
-    space.extend(beside(*powers), cutoff=1e-7)
-    if not space.dimension:
-        space.extend(pencil.project_right(scramble(np.ones_like(w))))
 
 
 def closed_loop_modes(H: Matrix, G: Matrix, Q: Matrix) -> tuple[Vector, Matrix] | None:
@@ -87,13 +73,13 @@ class AdaptiveShifts:
         space, probes = self._space, [probe for step in self._probes.values() for probe in step]
         if space is None or space.dimension + len(probes) > limit:
             space = self._space = Subspace(pencil, dtype, limit + 8)
-            seed_space(space, mix(W), 3 if self._probes else 5)
+            space.seed(mix(W), 3 if self._probes else 5)
             if isinstance(pencil, ClosedLoop):
                 # A strong feedback adds fast modes of its own, along L and G.
-                space.extend(pencil.project_right(beside(pencil.L[:, :8], pencil.G[:, :8])), cutoff=1e-7)
+                space.extend(pencil.project_right(beside(pencil.L[:, :8], pencil.G[:, :8])), rough=True)
         if probes:
             # The solves are smoother than the residual, which alone shows the fast end of the spectrum.
-            space.extend(beside(*probes, pencil.project_right(mix(W))), cutoff=1e-7)
+            space.extend(beside(*probes, pencil.project_right(mix(W))), rough=True)
             self._probes.clear()
         return space
 

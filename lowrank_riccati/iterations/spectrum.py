@@ -7,7 +7,7 @@ import numpy as np
 
 from ..backends.protocol import SingularShift
 from ..core.errors import UnstableError, show_eigenvalue
-from ..core.factors import column_norms
+from ..core.factors import beside, column_norms
 from ..core.linalg import EPS, Matrix, Vector
 from ..pencils.base import Pencil
 from .subspace import Subspace
@@ -68,7 +68,7 @@ def typical_modulus(pencil: Pencil) -> float:
 
 
 def looks_unstable(values: Vector, top: float) -> Vector:
-    """Mark the Ritz values right of the imaginary axis, or too close to it for a spectrum as large as `top`."""
+    """Mark the Ritz values right of the imaginary axis, or too close to it on the scale `top`."""
     return values.real > -1e-10 * np.abs(values) - 1e-13 * top
 
 
@@ -82,32 +82,24 @@ def _examine(space: Subspace, values: Vector, coordinates: Matrix) -> tuple[Matr
     return X, residual <= 1e-11 * np.abs(values) + 1e3 * noise, values.real < -10 * noise
 
 
-def _grow(space: Subspace, poles: list[complex], start: Matrix, count: int) -> None:
-    pencil, lanes = space.pencil, space.pencil.factorizations.lanes
-    for first in range(0, count, lanes):
-        group = list(dict.fromkeys(poles[i % len(poles)] for i in range(first, first + lanes)))
-        solves = pencil.solve(
-            group, pencil.project_left(pencil.apply_E(start)), 1e-13 if len(poles) == 1 else 1e-6
-        )
-        new = space.extend(np.hstack(solves))
+def _grow(space: Subspace, groups: list[list[complex]], start: Matrix, accuracy: float) -> None:
+    """Take rational Arnoldi steps from `start`. The poles of a group are solved side by side."""
+    pencil = space.pencil
+    for group in groups:
+        new = space.extend(beside(*pencil.solve(group, pencil.project_left(pencil.apply_E(start)), accuracy)))
         if not new.size:
             return
         start = new.sum(axis=1, keepdims=True)
 
 
+def _exposure(poles: Vector, points: Vector) -> Matrix:
+    """The nats by which a step with each pole (row) lifts a real unstable eigenvalue out of the rest."""
+    ratio = np.abs(poles)[:, None] / points
+    return 2 * np.sqrt(np.minimum(ratio, 1 / ratio))
+
+
 def _distances(values: Vector, others: Vector) -> Vector:
     return np.abs(values[:, None] - others).min(axis=1, initial=np.inf)
-
-
-def _poles(pencil: Pencil, values: Vector) -> list[complex]:
-    """The kept shifts, and a new one if the slowest modes are far below them all."""
-    poles = sorted((s for s in pencil.kept if s.real < 0), key=abs)[:8]
-    if not poles:
-        return [-typical_modulus(pencil) / 317]
-    slowest = np.abs(values).min(initial=np.inf)
-    if 1e-12 * np.abs(values).max(initial=0) < slowest < abs(poles[0]) / 30:
-        poles.insert(0, -1.37 * slowest)
-    return poles[: pencil.factorizations.capacity]
 
 
 class _Search:
@@ -117,10 +109,44 @@ class _Search:
         self.space = Subspace(pencil, complex if pencil.is_complex else float)
         self.values: Vector = np.zeros(0, complex)
         self._top, self._chases = typical_modulus(pencil), 0
+        self._poles: list[complex] = []
 
     @property
     def complete(self) -> bool:
         return self.space.dimension >= self.space.pencil.order
+
+    def find_top(self, start: Matrix) -> None:
+        """Find the fastest modes by powers of A, in a space of their own: they would break the chain."""
+        powers = Subspace(self.space.pencil, self.space.dtype)
+        powers.seed(start, 6)
+        self._top = max(self._top, np.abs(ritz_pairs(powers.A, powers.E)[0]).max(initial=0))
+
+    def _shortfall(self) -> tuple[Vector, Vector]:
+        """Points across the spectrum's range, and the nats still needed to show an eigenvalue at each."""
+        slowest = max(np.abs(self.values).min(initial=self._top / 100), 1e-12 * self._top)
+        points = np.geomspace(slowest, self._top, 24)
+        needed = np.log(10 * np.sqrt(self.space.pencil.n))
+        return points, needed - _exposure(np.array(self._poles), points).sum(axis=0)
+
+    def grow(self, start: Matrix, count: int) -> None:
+        """Add about `count` vectors. Poles go where the search has seen least, on kept shifts if near."""
+        pencil, groups = self.space.pencil, []
+        at_hand = [s for s in pencil.kept if s.real < 0]
+        for _ in range(0, count, lanes := pencil.factorizations.lanes):
+            for _ in range(lanes):
+                points, shortfall = self._shortfall()
+                neediest = points[[shortfall.argmax()]]
+                if _exposure(np.array(at_hand), neediest).max(initial=0) < 0.3:
+                    at_hand.append(-1.037 * float(neediest[0]) / (3 if neediest[0] > self._top / 3 else 1))
+                self._poles.append(at_hand[_exposure(np.array(at_hand), neediest).argmax()])
+            groups.append(list(dict.fromkeys(self._poles[-lanes:])))
+            self._poles[-lanes:] = groups[-1]
+        if pencil.factorizations.capacity < len(at_hand):
+            groups.sort(key=lambda group: abs(group[0]))
+        try:
+            _grow(self.space, groups, start, 1e-8)
+        except SingularShift as error:
+            _grow(self.space, [[1.013 * pencil.cache_shift(error.shift)]] * 6, start, 1e-13)
 
     def examine(self) -> Modes:
         """Renew the Ritz values, and return the modes that they confirm."""
@@ -154,17 +180,14 @@ class _Search:
             i, self._chases = steady[0], self._chases + 1
             pole = -complex(values[i]) - 1e-2 * abs(values[i].real) - 1e-5 * scale[i]
             with suppress(SingularShift):
-                _grow(
-                    self.space,
-                    [pole if pole.imag else pole.real],
-                    vectors[:, [i]],
-                    5 * pencil.factorizations.lanes,
-                )
+                _grow(self.space, [[pole if pole.imag else pole.real]] * 5, vectors[:, [i]], 1e-13)
             near, modes = values[steady], self.examine()
         return modes
 
     def has_settled(self) -> bool:
-        """Whether the last extension has left the rightmost values about where they were."""
+        """Whether the whole range has been searched, and the rightmost values have stopped moving."""
+        if self._shortfall()[1].max() > 0:
+            return False
         rightmost = self.values[np.argsort(-self.values.real)[: len(self._suspects[0]) + 2]]
         return bool((_distances(rightmost, self.previous) < 0.2 * np.abs(rightmost.real)).all())
 
@@ -172,8 +195,8 @@ class _Search:
 def unstable_modes(pencil: Pencil, hint: Matrix | None = None, seed: int = 0) -> Modes:
     """Search for eigenvalues with Re λ ≥ 0 from a random vector, or follow only what shows in `hint`.
 
-    What is returned are eigenpairs to rounding level. A mode can be missed if it lies far from every
-    shift and the rightmost Ritz values settle before it shows.
+    What is returned are eigenpairs to rounding level. A mode can be missed if it is only just unstable and
+    the rightmost Ritz values settle before it shows.
     """
     with pencil.resources.phase("stability"):
         if not pencil.order:
@@ -187,12 +210,9 @@ def unstable_modes(pencil: Pencil, hint: Matrix | None = None, seed: int = 0) ->
             space.extend(hint)
             return search.chase(search.examine(), search.values, budget=5)
         start = pencil.project_right(np.random.default_rng(seed).standard_normal((pencil.n, 1)))
+        search.find_top(start)
         for _ in range(30):
-            poles = _poles(pencil, search.values)
-            try:
-                _grow(space, poles, start, max(6 if space.dimension else 10, space.dimension // 4))
-            except SingularShift:
-                _grow(space, [1.013 * poles[0]], start, 6)
+            search.grow(start, max(10, space.dimension // 4))
             start, modes = space.V[:, -1:], search.examine()
             settled = search.has_settled()
             modes = search.chase(modes, search.previous, budget=10)

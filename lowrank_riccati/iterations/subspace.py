@@ -61,18 +61,19 @@ class Subspace:
             W = multiply(T.H if isinstance(T, LinearOperator) else T.conj(copy=False).T, W, self._workers)
         return inner(self.V, W, self._workers)
 
-    def extend(self, block: Matrix, cutoff: float = 1e-13) -> Matrix:
-        """Add what is new in `block`, and return the new basis vectors."""
+    def extend(self, block: Matrix, rough: bool = False) -> Matrix:
+        """Add what is new in `block`, and return the new vectors. A `rough` basis serves estimates only."""
         if self.dtype is float and block.dtype.kind == "c":
             block = beside(block.real, block.imag)
-        lengths = self._lengths(block)
+        pencil, old, lengths = self.pencil, self.dimension, self._lengths(block)
         new = np.divide(block, np.where(lengths > 0, lengths, 1), dtype=self.dtype, order="F")
-        new = self._purge(new, cutoff)
-        # Rescaling has magnified the rounding errors: off the manifold, and along the old basis.
-        new = self._purge(self.pencil.project_right(new), 0.01)[:, : self.pencil.order - self.dimension]
+        new = pencil.project_right(self._purge(new, 1e-6 if rough else 1e-13))
+        if not rough:
+            # Rescaling has magnified the rounding errors along the old basis.
+            new = self._purge(new, 0.01)
+        new = new[:, : pencil.order - old]
         if not new.shape[1]:
             return new
-        pencil, old = self.pencil, self.dimension
         self._columns.extend(new.shape[1])[:] = new
         products = beside(pencil.apply_A(new), pencil.apply_E(new))
         columns = np.hsplit(self.test(products), 2)
@@ -85,6 +86,19 @@ class Subspace:
             for M, row, column in zip((self.A, self.E), rows, columns, strict=True)
         )
         return new
+
+    def seed(self, w: Matrix, steps: int) -> None:
+        """Span w and what A makes of it, with E's diagonal standing in for E. Needs no factorization."""
+        pencil = self.pencil
+        weights, test, _ = pencil.geometry
+        scale = 1 / weights[:, None] if weights is not None and test is None else 1
+        powers = [pencil.project_right(scale * w)]
+        for _ in range(steps - 1):
+            size = np.linalg.norm(powers[-1])
+            powers.append(pencil.project_right(scale * pencil.apply_A(powers[-1] / (size or 1))))
+        self.extend(beside(*powers))
+        if not self.dimension:
+            self.extend(pencil.project_right(np.random.default_rng(0).standard_normal(w.shape)))
 
     def fill(self) -> None:
         """Extend to the whole space. For small problems only."""

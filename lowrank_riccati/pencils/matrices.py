@@ -25,7 +25,7 @@ def multiply(M: Operator | None, V: Matrix, workers: Workers) -> Matrix:
         if V.dtype.kind == "c" and M.dtype.kind != "c":
             return multiply(M, V.real.copy(), workers) + 1j * multiply(M, V.imag.copy(), workers)
         return np.column_stack([M.matvec(v.copy()) for v in V.T])
-    if V.size < 60_000 or not V.flags.f_contiguous:
+    if V.size < 200_000 or not V.flags.f_contiguous:
         return M @ V
     # SciPy would transpose the block, which out of cache costs more than the product.
     product = np.empty(V.shape, np.result_type(M.dtype, V), order="F")
@@ -132,6 +132,8 @@ class MatrixPencil(Pencil):
     def surely_stable(self) -> bool:
         if not self._explicit or not (self.hermitian or is_diagonal(self._mass)):
             return False
-        return _dominant(self._mass, strictly=False) and any(
-            _dominant(-pencil.A, strictly=True) for pencil in {self, self.H}
-        )
+        if not _dominant(self._mass, strictly=False):
+            return False
+        if any(_dominant(-pencil.A, strictly=True) for pencil in {self, self.H}):
+            return True
+        return self.hermitian and self.factorizations.proves_negative_definite()

@@ -28,8 +28,9 @@ class Stop(Enum):
 ABANDONED = (Stop.INTERRUPTED, Stop.MAXITER, Stop.INNER_SOLVE)
 #: A projection's dense work grows with the cube of its dimension, which ends it before memory does.
 LARGEST_PROJECTION = 1600
-#: An ADI step is far cheaper than a Krylov step, so ADI goes on unless it is heading for this many.
-LONGEST_ADI, PATIENCE = 1200, 50
+#: An ADI step is far cheaper than a Krylov step, so ADI goes on unless it is heading for this many shifts,
+#: or for wider blocks, fewer.
+LONGEST_ADI, PATIENCE = 2000, 90
 
 
 class Monitor:
@@ -38,8 +39,8 @@ class Monitor:
     def __init__(self, problem: Problem, method: str, may_switch: bool, keeps_columns: bool = True) -> None:
         self._problem, self._may_switch = problem, may_switch and keeps_columns
         self._is_projection = method.endswith("krylov")
-        self._estimates, self._columns = [problem.constant.norm()], [0]
-        self._next_search = 4 if keeps_columns and not self._is_projection else np.inf
+        self._estimates = [problem.constant.norm()]
+        self._next_search = 8 if keeps_columns and not self._is_projection else np.inf
         resources = problem.pencil.resources
         column = problem.pencil.n * np.dtype(problem.dtype).itemsize
         self._affordable = resources.available / (3 * column)
@@ -50,8 +51,8 @@ class Monitor:
             self._affordable = min(self._affordable, 3 * LARGEST_PROJECTION)
             self._budgeted = min(self._budgeted, LARGEST_PROJECTION)
 
-    def _steps_left(self) -> float:
-        """How many more steps the rate over the later half of the run would need."""
+    def _shifts_left(self) -> float:
+        """How many more shifts the rate over the later half of the run would need."""
         half = len(self._estimates) // 2
         best, halfway = min(self._estimates[1:]), min(self._estimates[1 : half + 1])
         return (
@@ -63,24 +64,27 @@ class Monitor:
         problem, estimates = self._problem, self._estimates
         if not step.estimate < 1e30 * estimates[0]:
             return Stop.DIVERGED
-        estimates.append(step.estimate)
+        # One entry for each shift, so that it does not matter how they are grouped into steps.
+        estimates += [step.estimate] * max(len(step.shifts), 1)
         if step.estimate <= problem.target:
             return Stop.REACHED
         count = len(estimates) - 1
         if (
             problem.watch_stability
             and count >= self._next_search
-            and step.estimate > (1.0 if count < 30 else 0.9) * estimates[-4]
+            and step.estimate > (1.0 if count < 60 else 0.9) * estimates[-8]
         ):
             # What ADI does not damp comes to dominate its columns.
             require_stable(problem.pencil, step.solution().Z[:, -8:])
             self._next_search = 1.5 * count
         if step.columns > self._affordable or (
-            step.columns > self._budgeted and self._steps_left() > 2 * count
+            step.columns > self._budgeted and self._shifts_left() > 2 * count
         ):
             return Stop.NO_LOW_RANK
         if self._may_switch and not problem.pencil.hermitian:
-            slow = count >= PATIENCE and count + self._steps_left() > LONGEST_ADI
+            slow = count >= PATIENCE and count + self._shifts_left() > LONGEST_ADI // min(
+                problem.constant.rank, 4
+            )
             if slow or step.columns > problem.pencil.order or step.estimate > 1e8 * estimates[0]:
                 return Stop.STAGNATED
         return None

@@ -169,3 +169,17 @@ def test_newton_recovers_when_inexact_steps_lose_stability(seed, monkeypatch):
     A, B, C = rng.normal(size=(20, 20)), 10 * rng.normal(size=(20, 2)), rng.normal(size=(2, 20))
     A -= (np.linalg.eigvals(A).real.max() + 0.1) * np.eye(20)
     assert distance(lr.care(A, B, C, method="newton_adi").K, dense_gain(A, B, C)) < 1e-7
+
+
+@pytest.mark.parametrize("method", SPARSE)
+@pytest.mark.parametrize("symmetric", [False, True])
+@pytest.mark.parametrize("eigenvalue", [0.01, 1, 100, 3e3, 1e5, 1e7])
+def test_an_unseen_mode_is_found_wherever_it_lies(method, symmetric, eigenvalue):
+    s = lr.gallery.fem_heat(25) if symmetric else lr.gallery.convection_diffusion(25)
+    A, E = (
+        sp.block_diag([s.A, [[eigenvalue]]]),
+        sp.block_diag([s.E if symmetric else sp.eye_array(s.n), [[1]]]),
+    )
+    B, C = np.r_[s.B, [[np.sqrt(eigenvalue)]]], np.c_[s.C / s.C.max(), 0]
+    K = lr.care(A, B, C, E=E, method=method, tol=1e-4).K
+    assert np.linalg.eigvals(np.linalg.solve(E.toarray(), A - B @ K)).real.max() < 0

@@ -102,9 +102,14 @@ def test_weak_damping_hidden_in_a_large_diffusion(load):
     T = sp.eye_array(n, format="lil")
     T[i, i], T[j, j], T[i, j], T[j, i] = 0.8, 0.8, 0.6, -0.6
     A, B = T.tocsr() @ A @ T.T.tocsr(), T @ B
-    X = lr.lyapunov(A, B=B)
+    assert linear_residual(lr.lyapunov(A, B=B), A, B) <= 1.05e-10
+
+
+def test_auto_hands_a_stagnating_adi_over_to_krylov(load):
+    s = load("slicot/iss.mat")
+    X = lr.lyapunov(s.A, B=s.B, backend="superlu", tol=1e-9)
     assert X.stats.method == "adi+rational_krylov"
-    assert linear_residual(X, A, B) <= 1.1e-10
+    assert linear_residual(X, s.A, s.B) <= 1e-9
 
 
 @rounding_allowed
