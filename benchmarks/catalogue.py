@@ -27,9 +27,9 @@ SUITE = {
 UNSEEN = {
     "filter2D": ("public", "filter2D"),
     "t2dal": ("public", "t2dal.mat"),
-    "heat 150², 24 inputs": ("heat", 150, 2, 24),
+    "heat 70², 20 inputs": ("heat", 70, 2, 20),
     "unstructured mesh, 40,000": ("fem_heat", 200, 4),
-    "strong convection 200²": ("convection_diffusion", 200, 2, 2, 2, (1000, 300)),
+    "strong convection 120²": ("convection_diffusion", 120, 2, 2, 2, (700, 1500)),
 }
 
 

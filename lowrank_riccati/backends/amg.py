@@ -29,14 +29,14 @@ def suits_multigrid(family: Family) -> bool:
     if not ((diagonal < 0).all() and (E.diagonal() > 0).all()):
         return False
     # Such an operator nearly annihilates constants, and its diagonal about balances the rest.
-    balanced = abs(A).sum(axis=1) <= -3 * diagonal
+    balanced = abs(A).sum(axis=1) <= -2.5 * diagonal
     return bool(balanced.mean() > 0.99 and (A.sum(axis=1) <= -1e-6 * diagonal).mean() > 0.8)
 
 
 def amg_costs(family: Family) -> Costs:
     """The costs at a real shift, for the ten or so iterations of an average relaxed solve."""
     work = family.pattern.nnz + 4 * family.n
-    return Costs(14 * work + 2e6, 0, (1 if family.hermitian else 1.3) * (22 * work + 1.2e6), 20 * work)
+    return Costs(14 * work + 2e6, 0, (1 if family.hermitian else 2) * (26 * work + 1.2e6), 20 * work)
 
 
 class _Preconditioned(Solver):
@@ -103,7 +103,8 @@ class Amg(Engine):
         self.levels = build_hierarchy(self.family.terms, self.family.hermitian)
 
     def factorize(self, shift: complex) -> Solver:
-        return _Preconditioned(self, shift)
+        # Multigrid that has failed once would mostly fail again, and failing is slow.
+        return _Preconditioned(self, shift) if self._direct is None else self.fall_back(shift)
 
     def fall_back(self, shift: complex) -> Solver:
         """Factor directly, and say so in the engine's name."""

@@ -62,16 +62,14 @@ class Subspace:
         return inner(self.V, W, self._workers)
 
     def extend(self, block: Matrix, rough: bool = False) -> Matrix:
-        """Add what is new in `block`, and return the new vectors. A `rough` basis serves estimates only."""
+        """Add what is new in `block`, and return the new vectors. A `rough` basis skips faint directions."""
         if self.dtype is float and block.dtype.kind == "c":
             block = beside(block.real, block.imag)
         pencil, old, lengths = self.pencil, self.dimension, self._lengths(block)
         new = np.divide(block, np.where(lengths > 0, lengths, 1), dtype=self.dtype, order="F")
-        new = pencil.project_right(self._purge(new, 1e-6 if rough else 1e-13))
-        if not rough:
-            # Rescaling has magnified the rounding errors along the old basis.
-            new = self._purge(new, 0.01)
-        new = new[:, : pencil.order - old]
+        new = self._purge(new, 1e-7 if rough else 1e-13)
+        # Rescaling has magnified the rounding errors: off the manifold, and along the old basis.
+        new = self._purge(pencil.project_right(new), 0.01)[:, : pencil.order - old]
         if not new.shape[1]:
             return new
         self._columns.extend(new.shape[1])[:] = new
