@@ -114,7 +114,8 @@ class Planner:
         self._pencil, self._is_real, self._galerkin = pencil, is_real, galerkin
         self._lanes = min(pencil.factorizations.lanes, 2)
         # What a step does besides its solves, it does once for all of its shifts.
-        self._group = self._lanes if galerkin or not pencil.factorizations.engine.exact else 4
+        is_roomy = pencil.factorizations.engine.exact and pencil.factorizations.capacity >= 8
+        self._group = 4 if is_roomy and not galerkin else self._lanes
         real, nonreal = (pencil.factorizations.costs(kind) for kind in (False, True))
         self._step = np.array([real.solve(columns), nonreal.solve(columns)]) / self._lanes
         self._step += overhead * columns * np.array([1, 2])
@@ -193,7 +194,8 @@ class Planner:
         new = sorted((chosen[j] for j in urgency if setup[chosen[j]]), key=lambda i: i != slowest)
         if setup[new].sum() > horizon * step[new].sum() / max(len(new), 1) + REPLANNING:
             new = new[: self._lanes]
-        new = new[: pencil.factorizations.capacity - 1]
+        # A complex factorization takes the room of two.
+        new = new[: (pencil.factorizations.capacity - 1) // (1 + kind[new].any()) or 1]
         pencil.prepare([value(i) for i in new])
         due = {
             i: max(count, i in new) for i, count in zip(chosen, uses, strict=True) if i in new or not setup[i]

@@ -94,7 +94,9 @@ class AdaptiveShifts:
             self._watch.check(close_loop(problem.pencil, L, problem.G), space, values, vectors)
         if np.linalg.norm(G) * np.linalg.norm(w) > 0.3 * np.abs(values.real).min():
             values, vectors = closed_loop_modes(H, G, (w * W.signs) @ adjoint(w)) or (values, vectors)
-        weights = (column_norms(solve_small(vectors, w).T) * column_norms(vectors)) ** 2
+        # The residual is E times these modes, and on a graded mesh E is far from a multiple of I.
+        images = space.E @ vectors if problem.pencil.geometry.test is None else vectors
+        weights = (column_norms(solve_small(vectors, w).T) * column_norms(images)) ** 2
         excess = (column_norms(W.Z) ** 2).max() / problem.target
         model = SpectralModel.from_ritz(values, weights, excess, self._previous, problem.is_real)
         self._previous = values

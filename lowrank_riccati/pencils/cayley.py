@@ -30,6 +30,8 @@ class CayleyPencil(Wrapper):
         return CayleyPencil(self.base.H, self.sign)
 
     def eigenvalue(self, value: complex) -> complex:
+        if np.isinf(value):
+            return complex(-self.sign)
         value = self.base.eigenvalue(value)
         return self.sign * (1 + value) / (1 - value) if value != 1 else complex(np.inf)
 

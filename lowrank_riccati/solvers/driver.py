@@ -31,12 +31,10 @@ ROUNDS = 5
 
 @contextmanager
 def _singular_means_unstable(pencil: Pencil) -> Iterator[None]:
-    """A singular A + s E with Re s ≤ 0 has revealed the unstable eigenvalue −s."""
+    """A singular A + s E with Re s ≤ 0 has revealed the unstable eigenvalue −s. In discrete time ∞ is −1."""
     try:
         yield
     except SingularShift as error:
-        if np.isinf(error.shift):
-            raise
         raise unstable_error(pencil, -pencil.cache_shift(error.shift)) from None
 
 

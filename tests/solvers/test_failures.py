@@ -137,3 +137,12 @@ def test_without_a_low_rank_solution_the_solver_stops_within_its_budget(method):
         )
     assert max(columns) <= 210
     assert caught.value.partial.residual > 1e-10
+
+
+@pytest.mark.parametrize("method", LINEAR)
+@pytest.mark.parametrize("eigenvalue", [1.0, -1.0, -1.5])
+def test_the_ends_of_the_cayley_transform_hide_no_instability(method, eigenvalue):
+    A = sp.diags_array(np.r_[np.linspace(-0.9, 0.9, 400), eigenvalue])
+    with pytest.raises(lr.UnstableError) as caught:
+        lr.stein(A, B=np.ones(401), method=method)
+    assert caught.value.eigenvalue == pytest.approx(eigenvalue)

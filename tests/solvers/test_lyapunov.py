@@ -143,3 +143,11 @@ def test_without_room_to_keep_shifts_adi_sweeps_a_wide_spectrum_and_does_not_lin
     X = lr.lyapunov(model.A, B=model.B, E=model.E, memory=0, tol=1e-7)
     assert X.stats.iterations < 120
     assert linear_residual(X, model.A, model.B, model.E) <= 1e-7
+
+
+@pytest.mark.parametrize("solve", ["lyapunov", "care"])
+def test_a_graded_mass_matrix_does_not_mislead_the_shifts(solve):
+    s = lr.gallery.fem_heat(40, inputs=2)
+    grading = sp.diags_array(np.geomspace(1, 25, s.n))
+    E, outputs = grading @ s.E @ grading, {"C": s.C} if solve == "care" else {}
+    assert getattr(lr, solve)(s.A, B=s.B, E=E, memory=0, **outputs).stats.iterations < 80
