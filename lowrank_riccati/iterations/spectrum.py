@@ -238,6 +238,8 @@ def unstable_error(pencil: Pencil, value: complex) -> UnstableError:
 
 def require_stable(pencil: Pencil, hint: Matrix | None = None) -> None:
     """Raise `UnstableError` if the search finds a mode."""
+    if pencil.is_unstable_at_infinity():
+        raise unstable_error(pencil, np.inf)
     modes = unstable_modes(pencil, hint)
     if len(modes.values):
         raise unstable_error(pencil, modes.values[0])

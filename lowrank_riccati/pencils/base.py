@@ -72,6 +72,10 @@ class Pencil(ABC):
         """Whether a cheap sufficient test proves stability."""
         return False
 
+    def is_unstable_at_infinity(self) -> bool:
+        """Whether an infinite eigenvalue stands for an unstable one of the user's, unseen by any search."""
+        return False
+
     def project_left(self, W: Matrix) -> Matrix:
         """Remove from a right-hand side what belongs to the infinite eigenvalues."""
         return W
@@ -129,6 +133,9 @@ class Wrapper(Pencil):
 
     def eigenvalue(self, value: complex) -> complex:
         return self.base.eigenvalue(value)
+
+    def is_unstable_at_infinity(self) -> bool:
+        return self.base.is_unstable_at_infinity()
 
     def project_left(self, W: Matrix) -> Matrix:
         return self.base.project_left(W)

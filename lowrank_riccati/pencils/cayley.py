@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from ..backends.protocol import SingularShift
 from ..core.linalg import Operator
 from .base import Pencil, Wrapper
 
@@ -37,3 +38,10 @@ class CayleyPencil(Wrapper):
 
     def surely_stable(self) -> bool:
         return self.base.surely_stable()
+
+    def is_unstable_at_infinity(self) -> bool:
+        try:
+            self.solve_E(np.ones((self.n, 1)))
+        except SingularShift:
+            return True
+        return False

@@ -16,7 +16,8 @@ import sys, pytest, scipy.linalg
 from lowrank_riccati import compat
 for name in compat.__all__:
     setattr(scipy.linalg, name, getattr(compat, name))
-sys.exit(pytest.main(sys.argv[1:]))
+# Where SciPy is installed inside the checkout, pytest would apply this project's warning filters to it.
+sys.exit(pytest.main(["-o", "filterwarnings=", *sys.argv[1:]]))
 """
 
 
