@@ -3,7 +3,6 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from . import dense
 from ._version import __version__
 from .backends.protocol import Backend, Factorization
 from .core.errors import (
@@ -25,7 +24,7 @@ from .systems.gramians import cross_gramian, gramians, h2_norm, hankel_singular_
 from .systems.system import System
 
 if _TYPE_CHECKING:
-    from . import compat, gallery, interop, plot
+    from . import compat, dense, gallery, interop, plot
     from .io import fetch, load_matrix, load_solution, load_system
 
 __all__ = [
@@ -72,7 +71,7 @@ __all__ = [
 
 def __getattr__(name: str) -> object:
     """Import on first use what a solve does not need."""
-    if name in ("compat", "gallery", "interop", "plot"):
+    if name in ("compat", "dense", "gallery", "interop", "plot"):
         return _import_module(f"{__name__}.{name}")
     if name in ("fetch", "load_matrix", "load_solution", "load_system"):
         return getattr(_import_module(f"{__name__}.io"), name)

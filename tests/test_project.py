@@ -75,6 +75,7 @@ def test_importing_loads_nothing_that_a_solve_may_not_need():
         "matplotlib",
         "mpi4py",
         "scipy.io",
+        "lowrank_riccati.dense",
     } & set(loaded)
 
 

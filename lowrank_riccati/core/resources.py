@@ -6,8 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-import psutil
-
 from .parallel import Workers
 
 #: For cgroups v2 and v1: the limit, the statistics, and the entry that counts unreclaimable memory.
@@ -35,6 +33,8 @@ def _control_group_headroom() -> Iterator[int]:
 
 def available_memory() -> int:
     """The bytes that this process can still take, under the machine's, its group's and its own limits."""
+    import psutil
+
     headroom = [psutil.virtual_memory().available, *_control_group_headroom()]
     if hasattr(psutil, "RLIMIT_AS"):
         process = psutil.Process()

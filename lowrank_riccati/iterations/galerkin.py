@@ -8,7 +8,6 @@ import numpy as np
 from ..core.errors import Error
 from ..core.factors import Factored, column_norms, combine, inner
 from ..core.linalg import EPS, Matrix, Vector, adjoint
-from ..dense import quiet
 from .problem import Problem, Step
 from .spectrum import solve_small
 from .subspace import Subspace
@@ -43,6 +42,8 @@ def dominant(N: Matrix, problem: Problem, cutoff: float = 1e-7) -> Matrix:
 
 def _solve(problem: Problem, space: Subspace) -> tuple[Matrix, Matrix, Matrix, Matrix] | None:
     """Return Y, and H, w and G of its equation H Y + Y H* − Y G G* Y + w S w* = 0, if that has a solution."""
+    from ..dense import quiet
+
     H, w = np.hsplit(
         solve_small(space.E, np.hstack([space.A, space.test(problem.constant.Z)])), [space.dimension]
     )

@@ -9,7 +9,6 @@ from functools import cached_property
 
 import numpy as np
 
-from .. import dense
 from ..core.errors import Error, InputError
 from ..core.factors import Factored, principal_components
 from ..core.linalg import EPS, Matrix, adjoint, hermitian_part
@@ -23,7 +22,6 @@ class Lyapunov:
 
     def __init__(self, pencil: Pencil, W: Matrix, weight: Matrix, discrete: bool = False) -> None:
         self.pencil, self.discrete = pencil, discrete
-        self._factor = dense.stein_factor if discrete else dense.lyapunov_factor
         self.constant = self._compact(Factored.weighted(pencil.project_left(W), weight))
         #: Whether X is known to be positive semidefinite.
         self.definite = self.constant.definite
@@ -60,6 +58,11 @@ class Lyapunov:
     def amplifiers(self, X: Factored) -> list[Pencil]:
         """The pencils through which errors in X reach the residual."""
         return [self.pencil]
+
+    def _factor(self, A: Matrix, C: Matrix, E: Matrix | None) -> Matrix:
+        from ..dense import lyapunov_factor, stein_factor
+
+        return (stein_factor if self.discrete else lyapunov_factor)(A, C, E=E)
 
     def solve_densely(self, F: Matrix, E: Matrix | None) -> Factored:
         """Solve by the dense back end, given the adjoints F* and E* of the untransformed matrices."""
@@ -142,7 +145,9 @@ class Care(Lyapunov):
         return self.constant.norm() or self.rest(X).norm() or self.rest(X[:0]).norm()
 
     def solve_densely(self, F: Matrix, E: Matrix | None) -> Factored:
-        solver = dense.dare if self.discrete else dense.care
+        from ..dense import care, dare
+
+        solver = dare if self.discrete else care
         S = self.S if self.S.any() else None
         solution = solver(F, hermitian_part(self.constant.to_dense()), B=self.B, R=self.R, S=S, E=E)
         X, K = Factored.graded(solution.X), solution.K

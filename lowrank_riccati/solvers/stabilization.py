@@ -8,7 +8,6 @@ from scipy.linalg import orth
 from ..core.errors import InputError, NoSolutionError, UnstableError, show_eigenvalue
 from ..core.factors import Factored
 from ..core.linalg import Matrix, adjoint, hermitian_part
-from ..dense import quiet
 from ..iterations.spectrum import Modes, unstable_modes
 from ..pencils.base import Pencil
 from ..pencils.feedback import close_loop
@@ -45,6 +44,8 @@ def _mirror(loop: Pencil, G: Matrix, modes: Modes, is_real: bool) -> Factored:
 
     With F V = E V Λ it is V Y V*, where Λ Y + Y Λ* − Y V* G G* V Y = 0: a Bernoulli equation, linear in Y⁻¹.
     """
+    from ..dense import quiet
+
     root = np.sqrt(np.ones(loop.n) if loop.geometry.weights is None else loop.geometry.weights)[:, None]
     vectors = np.hstack([modes.vectors.real, modes.vectors.imag]) if is_real else modes.vectors
     V = orth(root * vectors, rcond=1e-10) / root
