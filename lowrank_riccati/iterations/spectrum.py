@@ -243,6 +243,14 @@ def require_stable(pencil: Pencil, hint: Matrix | None = None) -> None:
     modes = unstable_modes(pencil, hint)
     if len(modes.values):
         raise unstable_error(pencil, modes.values[0])
+    # Far from normal, no single eigenvalue can be pinned down, but their mean can.
+    if (mean := pencil.mean_eigenvalue()) is not None and mean.real > 0:
+        mean = pencil.eigenvalue(mean)
+        raise UnstableError(
+            f"The eigenvalues of (A, E) have the mean {show_eigenvalue(mean)}, so it is not stable and the "
+            "Gramian does not exist. If A has the right sign, use lqg_balanced_truncation.",
+            mean,
+        )
 
 
 class StabilityWatch:

@@ -72,6 +72,10 @@ class Pencil(ABC):
         """Whether a cheap sufficient test proves stability."""
         return False
 
+    def mean_eigenvalue(self) -> complex | None:
+        """The mean of the eigenvalues, where a trace gives it."""
+        return None
+
     def is_unstable_at_infinity(self) -> bool:
         """Whether an infinite eigenvalue stands for an unstable one of the user's, unseen by any search."""
         return False

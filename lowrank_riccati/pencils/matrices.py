@@ -137,3 +137,8 @@ class MatrixPencil(Pencil):
         if any(_dominant(-pencil.A, strictly=True) for pencil in {self, self.H}):
             return True
         return self.hermitian and self.factorizations.proves_negative_definite()
+
+    def mean_eigenvalue(self) -> complex | None:
+        if not self._explicit or self._mass.nnz != self.n or not is_diagonal(self._mass):
+            return None
+        return complex(np.mean(self.A.diagonal() / self._mass.diagonal()))

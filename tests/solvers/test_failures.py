@@ -146,3 +146,13 @@ def test_the_ends_of_the_cayley_transform_hide_no_instability(method, eigenvalue
     with pytest.raises(lr.UnstableError) as caught:
         lr.stein(A, B=np.ones(401), method=method)
     assert caught.value.eigenvalue == pytest.approx(eigenvalue)
+
+
+@pytest.mark.parametrize("method", ["auto", *LINEAR[:3]])
+@pytest.mark.parametrize("size", [21, 30, 45])
+def test_a_non_normal_model_of_the_wrong_sign_is_reported_as_unstable(method, size):
+    s, steps = lr.gallery.convection_diffusion(size, inputs=2), []
+    with pytest.raises(lr.UnstableError) as caught:
+        lr.lyapunov(-s.A, B=s.B, method=method, callback=steps.append)
+    assert caught.value.eigenvalue.real > 0
+    assert len(steps) <= 40
