@@ -23,7 +23,7 @@ SUITE = {
     "convection 30³": ("convection_diffusion", 30, 3, 1),
 }
 
-#: No default was chosen by looking at the times of these.
+#: The gallery models here played no part in tuning; the two public ones served in debugging.
 UNSEEN = {
     "filter2D": ("public", "filter2D"),
     "t2dal": ("public", "t2dal.mat"),

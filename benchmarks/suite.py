@@ -102,7 +102,7 @@ def import_ratio():
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--unseen", action="store_true", help="the models that played no part in tuning")
+    parser.add_argument("--unseen", action="store_true", help="the models outside the speed suite")
     parser.add_argument("--equation", choices=["lyapunov", "riccati"])
     parser.add_argument("--model", default="", help="only the models whose name holds this text")
     parser.add_argument("--brief", action="store_true", help="the first table only")
