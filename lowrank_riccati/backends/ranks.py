@@ -1,6 +1,5 @@
 """Running one script on several MPI ranks: rank 0 solves, and the others lend MUMPS their memory."""
 
-import os
 import sys
 import threading
 import traceback
@@ -15,12 +14,6 @@ Result = TypeVar("Result")
 #: MUMPS and MPI serve one call at a time; a call may nest others.
 _turn = threading.RLock()
 _leading = False
-
-
-def is_root() -> bool:
-    """Whether this process is rank 0, or no MPI launcher started it. Does not start MPI."""
-    names = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK")
-    return next((os.environ[name] for name in names if name in os.environ), "0") == "0"
 
 
 @cache

@@ -171,15 +171,21 @@ def gram(Z: Matrix, workers: Workers, weights: Vector | None = None) -> Matrix:
     return sum(workers.over_rows(of_rows, *Z.shape))  # type: ignore[return-value]
 
 
+def _scaled_eigh(gram: Matrix) -> tuple[Vector, Vector, Matrix]:
+    """Return the columns' lengths, and the eigenpairs of their Gram matrix at unit length."""
+    scale = np.sqrt(gram.diagonal().real)
+    scale[scale == 0] = 1
+    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+    return scale, values, vectors
+
+
 def singular_rotation(gram: Matrix) -> Matrix:
     """Return Z's right singular vectors U from its Gram matrix, largest first.
 
     Z U is as good a factor as Z for any unitary U, so squaring Z's condition costs no accuracy in X.
     It only blurs the smallest components, and scaling the columns first sharpens those of short columns.
     """
-    scale = np.sqrt(gram.diagonal().real)
-    scale[scale == 0] = 1
-    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+    scale, values, vectors = _scaled_eigh(gram)
     return np.linalg.svd(scale[:, None] * vectors * np.sqrt(np.abs(values)))[0]
 
 
@@ -190,15 +196,9 @@ def diagonalize(
 
     Terms may cancel, so Z is orthonormalized: by two rounds of Gram matrices, many times faster than QR.
     """
-    first = gram(Z, workers, weights)
-    lengths = np.sqrt(first.diagonal().real)
-    lengths[lengths == 0] = 1
-    rotation = np.linalg.eigh(first / np.outer(lengths, lengths))[1]
+    lengths, _, rotation = _scaled_eigh(gram(Z, workers, weights))
     rotated = combine(Z, rotation / lengths[:, None], workers)
-    second = gram(rotated, workers, weights)
-    scale = np.sqrt(second.diagonal().real)
-    scale[scale == 0] = 1
-    values, vectors = np.linalg.eigh(second / np.outer(scale, scale))
+    scale, values, vectors = _scaled_eigh(gram(rotated, workers, weights))
     roots, vectors = np.sqrt(values[values > 10 * EPS]), vectors[:, values > 10 * EPS]
     # Z = Q R, with the orthonormal Q = rotated @ (vectors / roots / scale).
     R = (adjoint(vectors * roots) * scale) @ adjoint(rotation) * lengths

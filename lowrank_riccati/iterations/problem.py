@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..core.factors import Factored, combine, inner
+from ..core.factors import Factored
 from ..core.linalg import Matrix
 from ..core.parallel import Workers
 from ..pencils.base import Pencil
@@ -53,9 +53,7 @@ class Problem:
         """Return L = E X G, with which the closed loop is A − L G*."""
         if not self.G.size:
             return self.G
-        return self.pencil.apply_E(
-            combine(X.Z, X.signs[:, None] * inner(X.Z, self.G, self.workers), self.workers)
-        )
+        return self.pencil.apply_E(X.times(self.G, self.workers))
 
     def closed_loop(self, X: Factored) -> Pencil:
         """The pencil of the equation's linearization at X."""
