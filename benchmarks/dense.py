@@ -185,6 +185,11 @@ def seconds(call):
     return min(times)
 
 
+def in_turns(*calls):
+    """Time the calls in three rounds, so that all of them meet the same drift in the machine's speed."""
+    return np.min([[seconds(call) for call in calls] for _ in range(3)], axis=0)
+
+
 def riccati_calls(problem):
     return [partial(solver, problem) for solver in (ours, by_scipy, by_slycot_schur)]
 
@@ -224,7 +229,7 @@ def speed(sizes, full):
             for n in sorted(sizes):
                 problem = model(n, discrete)
                 own_call, scipy_call, slycot_call = calls(problem)
-                solution, own, slycot = own_call(), seconds(own_call), seconds(slycot_call)
+                solution, (own, slycot) = own_call(), in_turns(own_call, slycot_call)
                 in_scipy = np.inf if scipy_lags and n > 400 and not full else seconds(scipy_call)
                 scipy_lags = in_scipy > 3 * slycot
                 times = map(milliseconds, (own, in_scipy, slycot))

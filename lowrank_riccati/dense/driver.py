@@ -109,15 +109,20 @@ def is_backward_stable(point: Approximation, tol: float | None = None) -> bool:
     return point.residual <= (tol or 1e-13) or point.residual <= 30 * point.floor < np.inf
 
 
+def has_all_digits(point: Approximation, tol: float | None = None) -> bool:
+    """Tell whether a Newton step has nothing left to gain, or nothing that was asked for."""
+    aim = tol or min(len(point.X) * EPS / 4, 5e-14)
+    return point.residual <= aim or point.residual <= point.floor / 4
+
+
 def refine(
     point: Refinable, newton_step: Callable[[Refinable], Refinable], tol: float | None
 ) -> tuple[Refinable, int]:
     """Take Newton steps while digits are missing. Return the best point and the steps that led to it."""
     best, taken, misses = point, 0, 0
-    aim = tol or min(len(point.X) * EPS / 4, 5e-14)
     with suppress(LinAlgError):
         for count in range(1, REFINEMENT_STEPS + 1):
-            if best.residual <= aim or best.residual <= best.floor / 4:
+            if has_all_digits(best, tol):
                 break
             point = newton_step(point)
             misses += not point.residual < best.residual / 2

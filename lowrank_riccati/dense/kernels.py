@@ -96,31 +96,51 @@ def probes(n: int, count: int) -> Matrix:
     return np.sin(np.arange(1.0, n * count + 1) ** 2).reshape(n, count)
 
 
-def _inverse_by_halves(M: Matrix) -> Matrix:
-    if len(M) <= 64:
-        return np.linalg.inv(M)
+def _invert_by_halves(M: Matrix) -> None:
+    """Overwrite M with its inverse."""
+    if len(M) <= 32:
+        M[...] = np.linalg.inv(M)
+        return
     head, tail = slice(len(M) // 2), slice(len(M) // 2, None)
-    W, pivot = np.empty_like(M), _inverse_by_halves(M[head, head])
-    right, below = pivot @ M[head, tail], M[tail, head] @ pivot
-    W[tail, tail] = _inverse_by_halves(M[tail, tail] - below @ M[head, tail])
-    W[head, tail], W[tail, head] = -right @ W[tail, tail], -W[tail, tail] @ below
-    W[head, head] = pivot - W[head, tail] @ below
+    _invert_by_halves(M[head, head])
+    right, below = M[head, head] @ M[head, tail], M[tail, head] @ M[head, head]
+    M[tail, tail] -= below @ M[head, tail]
+    _invert_by_halves(M[tail, tail])
+    np.negative(right @ M[tail, tail], out=M[head, tail])
+    np.negative(M[tail, tail] @ below, out=M[tail, head])
+    M[head, head] -= M[head, tail] @ below
+
+
+def unpivoted_inverse(M: Matrix) -> Matrix:
+    """Return M⁻¹ by elimination in blocks, which is all matrix products. The caller must check the result."""
+    W = M.copy()
+    _invert_by_halves(W)
     return W
 
 
 def inverse(M: Matrix) -> Matrix:
-    """Return M⁻¹.
+    """Return M⁻¹, in half the time of `numpy.linalg.inv` if M needs no pivoting between blocks.
 
-    Elimination by blocks is all matrix products, and twice as fast as `numpy.linalg.inv`. It does not pivot
-    between blocks, so its result counts only if it solves a trial system with a backward error near ε.
+    A trial system tells: it must be solved with a backward error near ε.
     """
     if len(M) > 64:
         with suppress(LinAlgError):
-            W, b = _inverse_by_halves(M), probes(len(M), 1)
+            W, b = unpivoted_inverse(M), probes(len(M), 1)
             x = W @ b
             if norm(M @ x - b) <= 4 * EPS * norm(M) * norm(x) < np.inf:
                 return W
     return np.linalg.inv(M)
+
+
+def triangular_inverse(L: Matrix) -> Matrix:
+    """Return the inverse of a lower triangular matrix, by matrix products."""
+    if len(L) <= 48:
+        return np.linalg.inv(L)
+    head, tail = slice(len(L) // 2), slice(len(L) // 2, None)
+    W = np.zeros_like(L)
+    W[head, head], W[tail, tail] = triangular_inverse(L[head, head]), triangular_inverse(L[tail, tail])
+    W[tail, head] = -W[tail, tail] @ (L[tail, head] @ W[head, head])
+    return W
 
 
 def thin_factor(G: Matrix, most: int) -> Matrix | None:
@@ -136,21 +156,3 @@ def thin_factor(G: Matrix, most: int) -> Matrix | None:
         rows[rank] = (G[pivot] - rows[:rank, pivot].conj() @ rows[:rank]) / math.sqrt(left[pivot])
         left -= np.abs(rows[rank]) ** 2
     return None
-
-
-def cayley_parameter(M: Matrix) -> float:
-    """Estimate √(|λ|min |λ|max) of M, the τ that makes (λ + τ)/(λ − τ) small at both ends of the spectrum."""
-    start = probes(len(M), 4)
-    image = M @ start
-    size = norm(image)
-    if not 0 < size < np.inf:
-        return 1.0
-    # The eigenvalues of a Hamiltonian matrix come in pairs ±λ, so growth is measured over two steps.
-    largest = size / norm(start)
-    image = M @ (M @ (image / size) / largest) / largest
-    largest *= math.sqrt(norm(image)) or 1.0
-    try:
-        smallest = norm(start) / norm(np.linalg.solve(M, start))
-    except LinAlgError:
-        return largest
-    return largest * math.sqrt(smallest / largest) if smallest > 1e-15 * largest else largest

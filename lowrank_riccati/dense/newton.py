@@ -1,15 +1,15 @@
 """Newton's method, which on a linear equation is iterative refinement."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ..core.linalg import Matrix
-from .driver import DOUBLING_STEPS, Step, is_backward_stable, iterate
+from ..core.linalg import Matrix, adjoint, hermitian_part
+from .driver import DOUBLING_STEPS, Step, has_all_digits, is_backward_stable, iterate
 from .equation import Point
-from .kernels import congruence, norm, plus_identity, times
+from .kernels import congruence, hermitian_product, norm, plus_identity, times
 from .schur import LinearSolver
 from .smith import cayley_smith, cayley_transform, sign, squared_smith
 
@@ -34,26 +34,50 @@ def newton_direction(point: Point) -> Matrix:
     return _by_doubling((squared_smith if point.equation.discrete else sign)(*point.standard))
 
 
-def _in_single_precision(point: Point) -> Point | None:
-    """Try the correction at half the cost: a few of its digits are all that a good X lacks."""
+def _by_relaxation(point: Point) -> Matrix:
+    """Take two minimal residual steps on the Newton equation, at about one product each.
+
+    Where the equation is stiff, the fast modes hold nearly all of a residual that rounding has left.
+    """
+    L, D = point.standard
+    correction = np.zeros_like(D)
+    for _ in range(2):
+        if point.equation.discrete:
+            image = hermitian_product(adjoint(L) @ D, L) - D
+        else:
+            image = 2 * hermitian_part(D @ L)
+        length = -np.vdot(image / norm(image), D).real / norm(image)
+        correction, D = correction + length * D, D + length * image
+    return correction
+
+
+def _in_single_precision(point: Point) -> Matrix:
+    """Solve the Newton equation at half the cost: a few digits of the correction are all that X lacks."""
     L, D = point.standard
     single, size = np.complex64 if np.iscomplexobj(L) or np.iscomplexobj(D) else np.float32, norm(D)
-    with suppress(LinAlgError):
-        L, D = (L, D) if point.equation.discrete else cayley_transform(L, D)
-        steps = squared_smith(L.astype(single), (D / size).astype(single))
-        rough = (Step(X, (remainder or 0.0) ** 4) for X, remainder, _ in steps)
-        better = point.equation.at(point.X + size * _by_doubling(rough).astype(point.X.dtype))
-        if better.residual < point.residual / 2 and better.residual < 1e-13:
-            return better
-    return None
+    L, D = (L, D) if point.equation.discrete else cayley_transform(L, D)
+    steps = squared_smith(L.astype(single), (D / size).astype(single))
+    rough = (Step(X, (remainder or 0.0) ** 4) for X, remainder, _ in steps)
+    return size * _by_doubling(rough).astype(point.X.dtype)
+
+
+def _shortcuts(point: Point) -> Iterator[Callable[[Point], Matrix]]:
+    """Yield the cheap corrections that are worth a try, cheapest first."""
+    if len(point.X) > 100 and point.residual < 1e-10:
+        if point.residual < 4 * point.floor:
+            yield _by_relaxation
+        yield _in_single_precision
 
 
 def refinement_step(point: Point) -> Point:
     """Return the equation at a good X plus its correction, which itself needs only half the digits."""
     equation = point.equation
     if equation.can_invert_E:
-        if len(point.X) > 100 and point.residual < 1e-10 and (better := _in_single_precision(point)):
-            return better
+        for correction in _shortcuts(point):
+            with suppress(LinAlgError):
+                better = equation.at(point.X + correction(point))
+                if has_all_digits(better) or better.residual < min(point.residual / 2, 1e-13):
+                    return better
         with suppress(LinAlgError):
             steps = (squared_smith if equation.discrete else cayley_smith)(*point.standard)
             rough = (Step(X, np.square(remainder or 0.0)) for X, remainder, _ in steps)

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..core.linalg import EPS, Matrix, adjoint
 from .driver import Step
-from .kernels import cayley_parameter, hermitian_product, inverse, norm, plus_identity
+from .kernels import hermitian_product, inverse, norm, plus_identity
+from .parameters import spectral_range
 
 
 def smith(A: Matrix, Q: Matrix) -> Iterator[Step]:
@@ -28,7 +29,7 @@ def squared_smith(A: Matrix, Q: Matrix) -> Iterator[Step]:
 
 def cayley_transform(A: Matrix, Q: Matrix) -> tuple[Matrix, Matrix]:
     """Return the Stein equation in (A + τI)(A − τI)⁻¹ that A* X + X A + Q = 0 is."""
-    tau = cayley_parameter(A)
+    tau = spectral_range(A).centre
     resolvent = 2 * inverse(plus_identity(A / tau, -1))
     return plus_identity(resolvent), hermitian_product(adjoint(resolvent) @ Q, resolvent) / (2 * tau)
 

@@ -4,11 +4,12 @@ from contextlib import suppress
 from typing import Literal, NamedTuple
 
 import numpy as np
-from numpy.linalg import LinAlgError
+from numpy.linalg import LinAlgError, cholesky
 
 from ..core.linalg import EPS, Matrix, Vector, adjoint
 from .equation import Equation, Point
-from .kernels import cayley_parameter, inverse, norm, plus_identity, probes, ratio, scaled, times
+from .kernels import inverse, norm, plus_identity, probes, ratio, scaled, times
+from .parameters import spectral_range
 from .schur import qz
 
 #: A closed loop that contracts within 2¹² steps is farther from the boundary than ε^¼, which is how far
@@ -50,12 +51,34 @@ def spectrum(equation: Equation, A: Matrix) -> Vector:
 def contracts(A: Matrix, discrete: bool, squarings: int) -> bool:
     """Prove A stable by a power of norm below 1, of A or of its Cayley transform. False proves nothing."""
     with suppress(LinAlgError):
-        power = A if discrete else plus_identity(2 * inverse(plus_identity(A / cayley_parameter(A), -1)))
+        power = A if discrete else plus_identity(2 * inverse(plus_identity(A / spectral_range(A).centre, -1)))
         for _ in range(squarings):
             if not 0.5 < norm(power) < 1e8:
                 break
             power = power @ power
         return norm(power) <= 0.5
+    return False
+
+
+def _has_lyapunov_function(point: Point) -> bool:
+    """Prove the closed loop L of a CARE stable beyond rounding, by W ≻ 0 with L* W + W L ≺ −2μ ‖W‖ I.
+
+    Then σ(L − iω) > μ on the whole axis. W = X + γI serves if Q is definite or A is dissipative, and costs
+    two Cholesky factorizations where a stiff L needs a dozen squarings. False proves nothing.
+    """
+    L, X, equation = point.closed_loop, point.X, point.equation
+    size, G_size = norm(L) + norm(equation.A), norm(equation.origin.G)
+    uncertainty = EPS * (norm(equation.Q) + 2 * size * norm(X)) + norm(point.defect)
+    # Twice the most that `_is_within_rounding` can ask of σ.
+    mu = 8 * np.sqrt(G_size) * np.sqrt(uncertainty) + 20 * EPS * size
+    # With a damping α, γ must lie between μ ‖X‖ / α and α / ‖G‖.
+    W = plus_identity(X, np.sqrt(ratio(mu, G_size)) * np.sqrt(norm(X)))
+    WL = W @ L
+    with suppress(LinAlgError):
+        return all(
+            np.isfinite(cholesky(M).diagonal()).all()
+            for M in (plus_identity(-WL - adjoint(WL), -2 * mu * norm(W)), W)
+        )
     return False
 
 
@@ -90,17 +113,21 @@ def _is_within_rounding(point: Point, sigma: float, u: Vector, v: Vector) -> boo
 
 def _may_be_singular(point: Point) -> bool:
     """Tell whether L is singular up to rounding, which a Cayley transform fitted to L would hide."""
+    small = 1e-5 * (norm(point.equation.A) + norm(point.closed_loop))
+    if spectral_range(point.closed_loop).smallest > 10 * np.sqrt(len(point.X)) * small:
+        return False
     sigma, u, v = _least_triplet(point, 0)
-    is_small = sigma < 1e-5 * (norm(point.equation.A) + norm(point.closed_loop))
-    return is_small and _is_within_rounding(point, sigma, u, v)
+    return sigma < small and _is_within_rounding(point, sigma, u, v)
 
 
 def judge(point: Point, *, thorough: bool) -> Verdict:
-    """Judge the closed loop of X: by squaring if that settles it, else by its eigenvalues.
+    """Judge the closed loop of X: by a Lyapunov function, by squaring, or at last by its eigenvalues.
 
     Unless `thorough`, a closed loop that is stable at all may pass without being examined for being critical.
     """
     equation, discrete = point.equation, point.equation.discrete
+    if not discrete and equation.E is None and _has_lyapunov_function(point):
+        return Verdict("stable")
     squarings = CLEARLY_STABLE if thorough else BARELY_STABLE
     if (
         equation.can_invert_E

@@ -6,11 +6,14 @@ import numpy as np
 import pytest
 from dense.draws import Draw, H, distance, draws, imbalance
 from hypothesis import given
+from hypothesis import strategies as st
 
 from lowrank_riccati import AccuracyWarning, NoSolutionError, dense
 from lowrank_riccati.dense.cyclic_reduction import cyclic_reduction, nme_fixed_point, sda2
+from lowrank_riccati.dense.hamiltonian import Hamiltonian
 from lowrank_riccati.dense.newton import exact_line_search
-from lowrank_riccati.dense.sda import cayley, fixed_point, plain_sda, sda
+from lowrank_riccati.dense.recursion import Recursion, Thin, full
+from lowrank_riccati.dense.sda import doubling, fixed_point, sda
 from lowrank_riccati.dense.smith import smith, squared_smith
 
 
@@ -57,22 +60,37 @@ def test_cyclic_reduction_equals_sda2(draw):
 
 @pytest.mark.parametrize("is_complex", [False, True])
 @pytest.mark.parametrize("signs", [(1, 1), (1, -1)], ids=["semidefinite G", "indefinite G"])
-@pytest.mark.parametrize("weight", [1, -100], ids=["definite Q", "negative Q"])
+@pytest.mark.parametrize("weight", [1, -100, None], ids=["definite Q", "negative Q", "thin Q"])
 def test_factored_steps_equal_plain_steps(is_complex, signs, weight):
     draw = Draw(0, 80, is_complex)
-    A, B, Q = draw.stable(True), draw.matrix(columns=2), weight * draw.definite()
-    G = B * signs @ H(B)
-    for factored, plain in islice(zip(sda(A, G, Q), plain_sda(A, G, Q), strict=True), 7):
+    A, B, C = draw.stable(True), draw.matrix(columns=2), draw.matrix(rows=3)
+    G, Q = B * signs @ H(B), H(C) @ C if weight is None else weight * draw.definite()
+    for factored, plain in islice(zip(sda(A, G, Q), doubling(Recursion(A, G, Q)), strict=True), 7):
         assert distance(factored.X, plain.X) < 1e-9
         assert distance(factored.dual, plain.dual) < 1e-9
 
 
-@given(draws())
-def test_cayley_transform_turns_a_care_into_a_dare_with_the_same_solution(draw):
-    X, G, closed_loop = draw.definite(), draw.definite(), draw.stable(False)
+def step(recursion, X):
+    A, G, Q = recursion.A, full(recursion.G), full(recursion.Q)
+    return Q + H(A) @ X @ np.linalg.solve(np.eye(len(X)) + G @ X, A)
+
+
+@given(draws(), st.lists(st.booleans(), min_size=4, max_size=4))
+def test_two_recursions_in_a_row_are_one(draw, is_thin):
+    terms = [Thin(draw.matrix(columns=2)) if thin else draw.definite() for thin in is_thin]
+    first, second = Recursion(draw.matrix(), *terms[:2]), Recursion(draw.matrix(), *terms[2:])
+    X = draw.definite()
+    assert distance(step(second.after(first), X), step(second, step(first, X))) < 1e-11
+
+
+@given(draws(), st.booleans(), st.floats(0.1, 10))
+def test_every_cayley_transform_of_a_care_has_its_solution_as_fixed_point(draw, is_thin, tau):
+    X, B, closed_loop = draw.definite(), draw.matrix(columns=2), draw.stable(False)
+    G = B @ H(B)
     A = closed_loop + G @ X
-    A, G, Q = cayley(A, G, X @ G @ X - H(A) @ X - X @ A)
-    assert imbalance(Q, H(A) @ X @ np.linalg.solve(draw.I + G @ X, A), -X) < 1e-10
+    hamiltonian = Hamiltonian(A, Thin(B) if is_thin else G, X @ G @ X - H(A) @ X - X @ A)
+    assert distance(step(hamiltonian.cayley(tau), X), X) < 1e-9
+    assert distance(step(hamiltonian.as_recursion(), X), X) < 1e-9
 
 
 @given(draws())

@@ -1,0 +1,65 @@
+"""Stiff Riccati equations: several Cayley parameters, cheap refinement, and a Lyapunov function as proof."""
+
+import numpy as np
+import pytest
+from dense.draws import Draw, H, distance, draws, imbalance, is_stable
+from hypothesis import given
+from hypothesis import strategies as st
+
+from lowrank_riccati import dense
+from lowrank_riccati.dense import stability
+from lowrank_riccati.dense.equation import Equation
+from lowrank_riccati.dense.newton import refinement_step
+
+
+def stiff(draw, decades):
+    U = draw.unitary()
+    return -U * np.logspace(0, decades, draw.n) @ H(U)
+
+
+@pytest.mark.parametrize("decades", [3, 6, 9])
+@pytest.mark.parametrize("rank", [2, 120])
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_doubling_steps_hardly_grow_with_the_stiffness(decades, rank, is_complex):
+    draw = Draw(decades, 120, is_complex)
+    A, B, C = stiff(draw, decades), draw.matrix(columns=rank), draw.matrix(rows=rank)
+    solution = dense.care(A, H(C) @ C, B=B, tol=1e-6)
+    X = solution.X
+    # One Cayley parameter needs about 9, 14 and 19 steps.
+    assert solution.method == "sda"
+    assert solution.iterations <= 8
+    assert imbalance(H(C) @ C, H(A) @ X, X @ A, -X @ B @ H(B) @ X) < 1e-6
+    assert is_stable(A - B @ solution.K, False)
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+@pytest.mark.parametrize("noise", [1e-15, 1e-14, 1e-12])
+def test_refinement_removes_noise_of_any_size(discrete, noise):
+    draw = Draw(0, 120)
+    A, B, Q = stiff(draw, 2), draw.matrix(columns=2), draw.definite()
+    A = np.linalg.inv(draw.I - A) if discrete else A
+    equation = Equation(discrete, A, Q, G=B @ B.T)
+    X = (dense.dare if discrete else dense.care)(A, Q, B=B).X
+    noisy = equation.at(X + noise * np.linalg.norm(X, 2) * draw.hermitian())
+    refined = refinement_step(noisy)
+    assert refined.residual < max(noisy.residual / 2, 120 * np.finfo(float).eps / 4)
+    assert distance(refined.X, X) < 1e-12
+
+
+def planted(draw, closed_loop):
+    X, G = draw.definite(), draw.definite()
+    A = closed_loop + G @ X
+    return Equation(False, A, X @ G @ X - H(A) @ X - X @ A, G=G).at(X)
+
+
+@given(draws(), st.sampled_from([0, 1e-12, -1e-12, -1e-3, -1]))
+def test_no_lyapunov_function_is_found_for_an_unstable_or_critical_closed_loop(draw, margin):
+    assert not stability._has_lyapunov_function(planted(draw, draw.stable(False, margin)))
+
+
+@given(draws(2), st.booleans())
+def test_dissipative_plant_or_definite_cost_is_proved_stable_without_squaring(draw, is_dissipative):
+    A = stiff(draw, 3) if is_dissipative else draw.matrix()
+    C, G = draw.matrix(rows=1), draw.definite()
+    Q = H(C) @ C if is_dissipative else draw.definite()
+    assert stability._has_lyapunov_function(Equation(False, A, Q, G=G).at(dense.care(A, Q, G).X))
