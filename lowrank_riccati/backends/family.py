@@ -7,14 +7,21 @@ import scipy.sparse as sp
 
 from ..core.linalg import EPS, Sparse, Vector
 from .fill import Fill, predict_fill
-from .ordering import adjacency, nested_dissection
+from .ordering import adjacency, fill_reducing_order, minimum_degree, nested_dissection
+
+#: Up to this many operations in a factorization, nested dissection does not earn what it costs.
+SMALL_FACTORIZATION = 2e8
+
+
+def same_pattern(M: Sparse, N: Sparse) -> bool:
+    """Whether two compressed matrices store the same positions in the same order."""
+    return np.array_equal(M.indptr, N.indptr) and np.array_equal(M.indices, N.indices)
 
 
 def is_hermitian(M: Sparse) -> bool:
     """Whether M = M*, up to the rounding of its assembly."""
     other = sp.csr_array(M.T)
-    same_pattern = np.array_equal(M.indptr, other.indptr) and np.array_equal(M.indices, other.indices)
-    if same_pattern and (np.abs(M.data - other.data.conj()) <= 4 * EPS * np.abs(M.data)).all():
+    if same_pattern(M, other) and (np.abs(M.data - other.data.conj()) <= 4 * EPS * np.abs(M.data)).all():
         return True
     difference = (M - other.conj()).tocoo()
     scale = np.sqrt(np.abs(M.diagonal()))
@@ -25,6 +32,9 @@ def evaluate(terms: list[Sparse], shift: complex) -> Sparse:
     """Return the sum of shiftᵏ terms[k], or the last term for an infinite shift."""
     if np.isinf(shift):
         return terms[-1].astype(np.result_type(*(term.dtype for term in terms)))
+    if all(term.format == terms[0].format and same_pattern(term, terms[0]) for term in terms[1:]):
+        data = sum((shift**power * term.data for power, term in enumerate(terms[1:], 1)), start=terms[0].data)
+        return type(terms[0])((data, terms[0].indices.copy(), terms[0].indptr.copy()), shape=terms[0].shape)
     return sum((shift**power * term for power, term in enumerate(terms[1:], 1)), start=terms[0])
 
 
@@ -64,7 +74,8 @@ class Family:
     @cached_property
     def order(self) -> Vector:
         """The fill-reducing order."""
-        return nested_dissection(self.graph, late=self.pattern.diagonal() == 0)
+        positions = minimum_degree if self.fill.flops < SMALL_FACTORIZATION else nested_dissection
+        return fill_reducing_order(self.graph, self.pattern.diagonal() == 0, positions)
 
     @cached_property
     def ordered_terms(self) -> list[Sparse]:

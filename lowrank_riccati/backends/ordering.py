@@ -1,9 +1,11 @@
 """Fill-reducing orders."""
 
 import threading
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import spilu
 
 from ..core.linalg import Sparse, Vector
 
@@ -26,24 +28,37 @@ def hubs(graph: Sparse) -> Vector:
     return degree > max(50, 10 * degree.mean(), 2 * np.sqrt(len(degree)))
 
 
-def nested_dissection(graph: Sparse, late: Vector) -> Vector:
-    """Order the vertices by METIS. Those marked `late` then move behind their other neighbours.
+def nested_dissection(graph: Sparse) -> Vector:
+    """Return the position of each vertex in METIS's order."""
+    import pymetis
+
+    # One refinement pass instead of ten saves more in 2-D than its 3% of extra fill costs.
+    options = pymetis.Options(niter=1 if graph.nnz < 10**6 else 3)
+    with _metis:
+        _, position = pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices), options=options)
+    return np.asarray(position)
+
+
+def minimum_degree(graph: Sparse) -> Vector:
+    """Return the position of each vertex in SuperLU's order, which takes a fifth of METIS's time.
+
+    SciPy offers it only with a factorization, so this makes one that drops every entry.
+    """
+    dominant = sp.csc_array(sp.diags_array(2.0 * np.diff(graph.indptr) + 1) - graph)
+    cheapest = {"drop_tol": 1, "fill_factor": 1, "relax": 1, "panel_size": 1, "diag_pivot_thresh": 0}
+    return spilu(dominant, permc_spec="MMD_AT_PLUS_A", **cheapest).perm_c
+
+
+def fill_reducing_order(graph: Sparse, late: Vector, positions: Callable[[Sparse], Vector]) -> Vector:
+    """Order the vertices by `positions`, with hubs last. Those marked `late` move behind their neighbours.
 
     That suits zero diagonal entries, as of a pressure: by then they have filled in, and can be pivots.
     """
-    import pymetis
-
     position = np.arange(graph.shape[0], dtype=float)
     is_hub = hubs(graph)
     rest = graph[~is_hub][:, ~is_hub] if is_hub.any() else graph
     if rest.nnz:  # METIS kills the process on a graph without edges.
-        # One refinement pass instead of ten saves more in 2-D than its 3% of extra fill costs.
-        options = pymetis.Options(niter=1 if rest.nnz < 10**6 else 3)
-        with _metis:
-            _, inverse = pymetis.nested_dissection(
-                pymetis.CSRAdjacency(rest.indptr, rest.indices), options=options
-            )
-        position[~is_hub] = inverse
+        position[~is_hub] = positions(rest)
     position[is_hub] += len(position)
     if late.any():
         neighbours = graph[late] @ sp.diags_array(np.where(late | is_hub, 0, position + 0.5))

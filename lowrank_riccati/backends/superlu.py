@@ -1,4 +1,4 @@
-"""SciPy's SuperLU on a nested-dissection order, with relaxed pivoting under guard."""
+"""SciPy's SuperLU on one order for all shifts, with relaxed pivoting under guard."""
 
 import threading
 import weakref
@@ -15,8 +15,9 @@ from .family import Family, evaluate
 from .ordering import inverse_permutation
 from .protocol import Costs, Engine, SingularShift, Solver
 
-#: Diagonal pivots keep the order, and with it the fill. Relaxed supernodes only pad it with zeros.
-_ORDERED = {"permc_spec": "NATURAL", "relax": 1, "panel_size": 8, "options": {"SymmetricMode": True}}
+#: Diagonal pivots keep the order, and with it the fill. Relaxed supernodes only pad it with zeros,
+#: and on an order that is not a postorder they can take minutes.
+_ORDERED = {"permc_spec": "NATURAL", "relax": 1, "panel_size": 2, "options": {"SymmetricMode": True}}
 #: Tried in turn until one is stable. A single row exchange can undo the order, so the first allows none.
 PIVOTING: dict[str, dict[str, Any]] = {
     "diagonal": _ORDERED | {"diag_pivot_thresh": 0.0},

@@ -8,9 +8,28 @@ from .linalg import EPS, Matrix, Vector, adjoint, hermitian_part
 from .parallel import Workers
 
 
+#: BLAS multiplies matrices with up to 10⁶ operations without first copying them, which for narrow ones is
+#: most of the work. So a tall, narrow product is done as a stack of slabs with this many rows.
+SLAB, NARROW = 512, 1200
+
+
+def _slabs(X: Matrix) -> Matrix:
+    """View all whole slabs of X as a stack."""
+    return X[: len(X) // SLAB * SLAB].reshape(-1, SLAB, X.shape[1])
+
+
+def _inner(X: Matrix, Y: Matrix) -> Matrix:
+    width = X.shape[1] * Y.shape[1]
+    if width > NARROW or len(X) * width < 10**6 or min(X.shape[1], Y.shape[1]) < 2 or X.dtype.kind == "c":
+        return adjoint(X) @ Y
+    rest = slice(len(X) // SLAB * SLAB, None)
+    return (_slabs(X).transpose(0, 2, 1) @ _slabs(Y)).sum(axis=0) + X[rest].T @ Y[rest]
+
+
 def inner(X: Matrix, Y: Matrix, workers: Workers) -> Matrix:
     """Return X* Y for tall X and Y."""
-    return sum(workers.over_rows(lambda rows: adjoint(X[rows]) @ Y[rows], len(X), X.shape[1] + Y.shape[1]))  # type: ignore[return-value]
+    first, *others = workers.over_rows(lambda rows: _inner(X[rows], Y[rows]), len(X), X.shape[1] + Y.shape[1])
+    return sum(others, first)
 
 
 def combine(X: Matrix, coefficients: Matrix, workers: Workers, out: Matrix | None = None) -> Matrix:

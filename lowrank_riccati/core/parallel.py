@@ -15,7 +15,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 #: Handing over fewer entries than this takes longer than working on them.
-GRAIN = 150_000
+GRAIN = 300_000
 
 
 def default_workers() -> int:

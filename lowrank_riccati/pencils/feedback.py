@@ -8,6 +8,7 @@ import numpy as np
 from ..backends.protocol import SingularShift
 from ..core.factors import combine, inner
 from ..core.linalg import Matrix
+from ..core.parallel import GRAIN
 from .base import Pencil, Wrapper
 
 
@@ -64,7 +65,7 @@ class ClosedLoop(Wrapper):
             return corrected, y, float(size * np.linalg.norm(F) * np.abs(inverse).max())
 
         tasks = list(zip(shifts, self._responses(shifts, accuracy), W, strict=True))
-        prepared = workers.map(correct, tasks) if self.L.size > 20_000 else list(map(correct, tasks))
+        prepared = workers.map(correct, tasks) if self.L.size > GRAIN else list(map(correct, tasks))
         solutions = self.base.solve(shifts, [corrected for corrected, _, _ in prepared], accuracy)
         return [(V, y, growth) for V, (_, y, growth) in zip(solutions, prepared, strict=True)]
 

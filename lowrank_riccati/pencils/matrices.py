@@ -26,7 +26,7 @@ def multiply(M: Operator | None, V: Matrix, workers: Workers) -> Matrix:
             return multiply(M, V.real.copy(), workers) + 1j * multiply(M, V.imag.copy(), workers)
         return np.column_stack([M.matvec(v.copy()) for v in V.T])
     if V.size < 200_000 or not V.flags.f_contiguous:
-        return M @ V
+        return np.asfortranarray(M @ V)
     # SciPy would transpose the block, which out of cache costs more than the product.
     product = np.empty(V.shape, np.result_type(M.dtype, V), order="F")
 
