@@ -57,9 +57,8 @@ class Factorizations:
     def capacity(self) -> int:
         """How many factorizations like those seen so far fit in the budget."""
         sizes = [entry.solver.nbytes for entry in self._entries.values()] or [self.costs(False).nbytes]
-        return int(
-            np.clip(self._resources.memory // max(sum(sizes) / len(sizes), 1), 1, self.engine.most_kept)
-        )
+        room = self._resources.memory / max(sum(sizes) / len(sizes), 1)
+        return int(max(1, min(room, self.engine.most_kept)))
 
     def costs(self, is_complex: bool) -> Costs:
         """The engine's costs at a real or a complex shift."""

@@ -181,8 +181,7 @@ class SuperLU(Engine):
         return solver
 
     def costs(self, is_complex: bool) -> Costs:
-        entries = (
-            float(np.median(list(self._entries.values()))) if self._entries else self.family.fill.entries
-        )
+        seen = sorted(self._entries.values())
+        entries = seen[len(seen) // 2] if seen else self.family.fill.entries
         costs = superlu_costs(self.family.n, entries)
         return costs.as_complex() if is_complex or self.family.is_complex else costs

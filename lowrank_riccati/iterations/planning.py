@@ -156,7 +156,9 @@ class Planner:
         """Factor what pays, and return about `horizon` shifts, in groups to be solved side by side."""
         pencil, is_real = self._pencil, self._is_real
         kept = np.array([s for s in pencil.kept if s.real < 0], complex)
-        deficit = np.log(np.maximum(4 * model.weights, 1e-300))
+        # The model is rough. Where a step costs less than another plan, it pays to aim well below the target.
+        margin = 4 if self._galerkin else min(4 + 4 * REPLANNING / self._step[0], 40)
+        deficit = np.log(np.maximum(margin * model.weights, 1e-300))
         # The points that matter: those above the target, the heaviest of them if there are very many.
         open_ = np.argsort(-deficit)[: int(np.clip(np.count_nonzero(deficit > 0), 1, 180))]
         model = SpectralModel(model.points[open_], model.weights[open_], model.centres)

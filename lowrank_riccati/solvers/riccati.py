@@ -51,21 +51,21 @@ def _stabilizing_solution(
         try:
             if gain_only:
                 outcome, K = solve_for_gain(equation, X, driver, not searched)
-                loop = close_loop(standard.pencil, equation.feedback_of(K), standard.G)
             else:
                 outcome = driver.solve(equation, X, watch_stability=not searched)
-                loop = standard.closed_loop(outcome.X)
         except UnstableError as error:
             X, searched = stabilize(equation, X, seed=100 * attempt), True
             eigenvalue = error.eigenvalue or 0
             continue
         solved = outcome.stop is None or outcome.residual <= driver.options.tol
-        in_doubt = solved and not (equation.is_plain and not searched and _is_stable(equation.pencil))
-        if in_doubt and len((modes := unstable_modes(loop, seed=1000 + attempt)).values):
-            # Mirroring the modes leaves the residual as it is, so what is solved stays solved.
-            X = stabilize(equation, X) if gain_only else stabilize(equation, outcome.X, modes)
-            eigenvalue, searched = loop.eigenvalue(modes.values[0]), True
-            continue
+        if solved and not (equation.is_plain and not searched and _is_stable(equation.pencil)):
+            L = equation.feedback_of(K) if gain_only else standard.feedback(outcome.X)
+            loop = close_loop(standard.pencil, L, standard.G)
+            if len((modes := unstable_modes(loop, seed=1000 + attempt)).values):
+                # Mirroring the modes leaves the residual as it is, so what is solved stays solved.
+                X = stabilize(equation, X) if gain_only else stabilize(equation, outcome.X, modes)
+                eigenvalue, searched = loop.eigenvalue(modes.values[0]), True
+                continue
         if gain_only:
             return driver.journal.conclude(LowRankSolution, outcome.residual, outcome.stop, Z=None, K=K)
         return driver.finish(equation, outcome)
