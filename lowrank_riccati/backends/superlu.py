@@ -17,7 +17,7 @@ from .protocol import Costs, Engine, SingularShift, Solver
 
 #: Diagonal pivots keep the order, and with it the fill. Relaxed supernodes only pad it with zeros,
 #: and on an order that is not a postorder they can take minutes.
-_ORDERED = {"permc_spec": "NATURAL", "relax": 1, "panel_size": 2, "options": {"SymmetricMode": True}}
+_ORDERED = {"permc_spec": "NATURAL", "relax": 1, "options": {"SymmetricMode": True}}
 #: Tried in turn until one is stable. A single row exchange can undo the order, so the first allows none.
 PIVOTING: dict[str, dict[str, Any]] = {
     "diagonal": _ORDERED | {"diag_pivot_thresh": 0.0},
@@ -45,14 +45,16 @@ def _own(matrix: Sparse, settings: dict[str, Any], box: list, done: Future, rele
         done.set_exception(error)
         return
     del matrix
-    done.set_result(None)
+    done.set_result(box[0].nnz)
     release.wait()
     box.clear()
 
 
 def _release(owner: threading.Thread, done: Future, release: threading.Event) -> None:
     release.set()
-    if done.done() and owner is not threading.current_thread():
+    # A large one must be gone before the next is made. Waiting for a small one takes longer than its solves.
+    is_large = done.done() and not done.exception() and done.result() > 10**6
+    if is_large and owner is not threading.current_thread():
         owner.join()
 
 
@@ -65,13 +67,12 @@ class _LU:
 
     def __init__(self, matrix: Sparse, settings: dict[str, Any]) -> None:
         self._box: list = []
-        done: Future[None] = Future()
+        done: Future[int] = Future()
         release = threading.Event()
         owner = threading.Thread(target=_own, args=(matrix, settings, self._box, done, release), daemon=True)
         weakref.finalize(self, _release, owner, done, release)
         owner.start()
-        done.result()
-        self.entries: int = self._box[0].nnz
+        self.entries = done.result()
 
     def solve(self, rhs: Matrix, adjoint: bool) -> Matrix:
         return self._box[0].solve(rhs, "H" if adjoint else "N")
@@ -99,9 +100,10 @@ class GuardedLU(Solver):
     """An LU factorization whose solves are backward stable: checked once, then refined or redone.
 
     `matrix` is CSC, and already permuted by `order`; without an order it gets partial pivoting at once.
+    `panel` is the number of columns that are updated together.
     """
 
-    def __init__(self, matrix: Sparse, order: Vector | None, shift: complex = 0) -> None:
+    def __init__(self, matrix: Sparse, order: Vector | None, shift: complex = 0, panel: int = 8) -> None:
         if not np.diff(matrix.indptr).all():
             raise SingularShift(shift)
         self._order = order
@@ -113,7 +115,7 @@ class GuardedLU(Solver):
             matrix = (sp.diags_array(rows) @ matrix @ sp.diags_array(columns)).tocsc()
         self._matrix: Sparse | None = None
         for self.pivoting in ["partial"] if order is None else PIVOTING:
-            if (error := self._factorize(matrix, PIVOTING[self.pivoting])) <= REFINABLE:
+            if (error := self._factorize(matrix, PIVOTING[self.pivoting] | {"panel_size": panel})) <= REFINABLE:
                 break
         if not np.isfinite(error):
             raise SingularShift(shift)
@@ -175,7 +177,9 @@ class SuperLU(Engine):
 
     def factorize(self, shift: complex) -> Solver:
         order = self.family.order if self.family.aligned else None
-        solver = GuardedLU(evaluate(self._terms, shift).tocsc(), order, shift)
+        # Wide panels pay only where the supernodes are large.
+        panel = 1 if self.family.fill.flops < 1e9 else 8
+        solver = GuardedLU(evaluate(self._terms, shift).tocsc(), order, shift, panel)
         if not np.isinf(shift):
             self._entries[shift] = solver.entries
         return solver

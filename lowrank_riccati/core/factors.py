@@ -181,9 +181,10 @@ def gram(Z: Matrix, workers: Workers, weights: Vector | None = None) -> Matrix:
             return adjoint(Z[rows]) @ Z[rows]
         # In slabs, so that the weighted copy stays small.
         total = np.zeros((Z.shape[1],) * 2, Z.dtype)
-        for start in range(rows.start, rows.stop, 2048):
-            slab = slice(start, min(start + 2048, rows.stop))
-            weighted = np.sqrt(weights[slab])[:, None] * Z[slab]
+        buffer = np.empty((2 * SLAB, Z.shape[1]), Z.dtype, order="F")
+        for start in range(rows.start, rows.stop, len(buffer)):
+            slab = slice(start, min(start + len(buffer), rows.stop))
+            weighted = np.multiply(np.sqrt(weights[slab])[:, None], Z[slab], out=buffer[: slab.stop - start])
             total += adjoint(weighted) @ weighted
         return total
 

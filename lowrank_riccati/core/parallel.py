@@ -3,6 +3,7 @@
 import os
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -33,27 +34,40 @@ class Workers:
         self._idle = threading.Lock()
 
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-        """Apply `function` to each item. The calling thread takes a share; nested calls run serially."""
+        """Apply `function` to each item. Nested calls run serially.
+
+        Each thread, the caller too, takes the next item when it is free. On a busy machine a helper can take
+        milliseconds to wake, and then nobody waits for it.
+        """
         lanes = min(self.count, len(items))
         if lanes < 2 or not self._idle.acquire(blocking=False):
             return [function(item) for item in items]
         results: list[Any] = [None] * len(items)
+        failures: dict[int, Exception] = {}
+        waiting = deque(range(len(items)))
 
-        def run(lane: int) -> None:
-            results[lane::lanes] = [function(item) for item in items[lane::lanes]]
+        def run() -> None:
+            while not failures:
+                try:
+                    index = waiting.popleft()
+                except IndexError:
+                    return
+                try:
+                    results[index] = function(items[index])
+                except Exception as error:
+                    failures[index] = error
 
         try:
-            others = [self._pool.submit(run, lane) for lane in range(1, lanes)]
-            try:
-                run(0)
-            except Exception:
-                for other in others:
-                    other.exception()
-                raise
-            for other in others:
-                other.result()
+            helpers = [self._pool.submit(run) for _ in range(1, lanes)]
+            run()
+            for helper in helpers:
+                if not helper.cancel():
+                    helper.result()
         finally:
+            waiting.clear()
             self._idle.release()
+        if failures:
+            raise failures.pop(min(failures))
         return results
 
     def over_rows(self, function: Callable[[slice], Result], n: int, width: int) -> list[Result]:

@@ -143,6 +143,8 @@ class Planner:
 
         best = trial = cheapest(np.array([kept])) if kept else (np.inf, [], np.zeros(0))
         for count in range(1, min(MOST_NEW, len(options)) + 1):
+            if best[0] < (count + 1) // 2 * setup[options].min():
+                break
             trial = with_one_more(trial[1])
             for _ in range(min(count - 1, 2)):
                 trial = with_one_more(kept + trial[1][len(kept) + 1 :])
