@@ -1,1 +1,1 @@
-"""Solvers for A + s E: orderings, SuperLU, CHOLMOD, AMG, MUMPS, and the cache of factorizations."""
+"""Solvers for A + s E: orderings, SuperLU, QDLDL, CHOLMOD, AMG, MUMPS, and the cache of factorizations."""

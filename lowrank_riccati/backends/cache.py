@@ -97,14 +97,14 @@ class Factorizations:
         for key in wanted:
             self._entries[key] = self._entries.pop(key)
 
-    def proves_negative_definite(self) -> bool:
-        """Whether a factorization shows the Hermitian A to be so. False, untried, if that would be costly."""
+    def proves_negative_definite(self, shift: float) -> bool:
+        """Whether a factorization shows the Hermitian A + s E to be so. False, untried, if that is costly."""
         costs = self.costs(False)
         if not self.engine.exact or costs.factorization > 40 * costs.solve(1) or costs.nbytes > 2**27:
             return False
         with suppress(SingularShift), self._resources.phase("stability"):
-            self.ensure([0.0])
-            return self._entries[0.0].solver.proves_negative_definite()
+            self.ensure([shift])
+            return self._entries[shift].solver.proves_negative_definite()
         return False
 
     def notes(self, shift: complex) -> dict[Any, Any]:

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ..core.linalg import EPS, Sparse, Vector
+from ..core.linalg import EPS, Operator, Sparse, Vector
 from .fill import Fill, predict_fill
 from .ordering import adjacency, fill_reducing_order, minimum_degree, nested_dissection
 
@@ -28,14 +28,20 @@ def is_hermitian(M: Sparse) -> bool:
     return bool((np.abs(difference.data) <= 4 * EPS * scale[difference.row] * scale[difference.col]).all())
 
 
-def evaluate(terms: list[Sparse], shift: complex) -> Sparse:
+def polynomial(terms: list[Operator], shift: complex) -> Operator:
     """Return the sum of shiftᵏ terms[k], or the last term for an infinite shift."""
     if np.isinf(shift):
         return terms[-1].astype(np.result_type(*(term.dtype for term in terms)))
-    if all(term.format == terms[0].format and same_pattern(term, terms[0]) for term in terms[1:]):
-        data = sum((shift**power * term.data for power, term in enumerate(terms[1:], 1)), start=terms[0].data)
-        return type(terms[0])((data, terms[0].indices.copy(), terms[0].indptr.copy()), shape=terms[0].shape)
     return sum((shift**power * term for power, term in enumerate(terms[1:], 1)), start=terms[0])
+
+
+def evaluate(terms: list[Sparse], shift: complex) -> Sparse:
+    """Return `polynomial` of compressed matrices of one format, sooner if they have one pattern."""
+    first = terms[0]
+    if not all(same_pattern(term, first) for term in terms[1:]):
+        return polynomial(terms, shift)
+    data = polynomial([term.data for term in terms], shift)
+    return type(first)((data, first.indices.copy(), first.indptr.copy()), shape=first.shape)
 
 
 class Family:

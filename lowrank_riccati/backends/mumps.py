@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.errors import InputError
 from ..core.linalg import Matrix, Vector
-from .cholmod import cholmod_costs
+from .definite import supernodal_costs
 from .family import Family, evaluate
 from .ordering import inverse_permutation
 from .protocol import Costs, Engine, SingularShift, Solver
@@ -136,7 +136,7 @@ class Mumps(Engine):
 
     def costs(self, is_complex: bool) -> Costs:
         # LU is two Cholesky factorizations.
-        costs = Costs(*(2 * cost / self._ranks for cost in cholmod_costs(self.family)))
+        costs = Costs(*(2 * cost / self._ranks for cost in supernodal_costs(self.family)))
         return costs.as_complex() if is_complex or self.family.is_complex else costs
 
     def close(self) -> None:

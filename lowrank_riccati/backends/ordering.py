@@ -35,7 +35,9 @@ def nested_dissection(graph: Sparse) -> Vector:
     # One refinement pass instead of ten saves more in 2-D than its 3% of extra fill costs.
     options = pymetis.Options(niter=1 if graph.nnz < 10**6 else 3)
     with _metis:
-        _, position = pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices), options=options)
+        _, position = pymetis.nested_dissection(
+            pymetis.CSRAdjacency(graph.indptr, graph.indices), options=options
+        )
     return np.asarray(position)
 
 

@@ -6,12 +6,14 @@ from ..core.errors import InputError
 from ..core.resources import Resources, show_bytes
 from .amg import Amg, amg_costs, suits_multigrid
 from .cholmod import Cholmod, load_cholmod
+from .definite import DefiniteEngine, needs_no_supernodes
 from .family import Family
 from .fill import predict_fill
 from .protocol import Engine
+from .qdldl import Qdldl, has_qdldl
 from .superlu import LIMITS, SuperLU, exceeds_index_range
 
-BACKENDS = ("auto", "superlu", "cholmod", "amg", "mumps")
+BACKENDS = ("auto", "superlu", "qdldl", "cholmod", "amg", "mumps")
 #: A factorization in progress takes this much more than it keeps.
 PEAK = 1.3
 
@@ -40,8 +42,26 @@ def _obstacle(engine: Any, resources: Resources) -> str | None:
 
 
 def _direct(family: Family) -> Engine:
-    definite = family.hermitian and family.terms[0].diagonal().all()
-    return Cholmod(family) if definite and load_cholmod() else SuperLU(family)
+    if family.hermitian and family.terms[0].diagonal().all():
+        if load_cholmod():
+            return Cholmod(family)
+        if needs_no_supernodes(family) and has_qdldl():
+            return Qdldl(family)
+    return SuperLU(family)
+
+
+def _named(name: str, family: Family) -> Engine:
+    if name == "cholmod" and not load_cholmod():
+        raise InputError(
+            'backend="cholmod" needs scikit-sparse: install the extra `cholmod`, or use "superlu".'
+        )
+    if name == "cholmod" and not family.hermitian:
+        raise InputError('backend="cholmod" needs Hermitian A and E. Use "superlu" or "auto".')
+    if name == "qdldl" and not has_qdldl():
+        raise InputError('backend="qdldl" is missing, or does not work with this SciPy. Use "superlu".')
+    if name == "qdldl" and (family.is_complex or not family.hermitian):
+        raise InputError('backend="qdldl" needs real symmetric A and E. Use "superlu" or "auto".')
+    return SuperLU(family) if name == "superlu" else Qdldl(family) if name == "qdldl" else Cholmod(family)
 
 
 def _multigrid_wins(direct: Engine, family: Family, resources: Resources, columns: int) -> bool:
@@ -49,13 +69,14 @@ def _multigrid_wins(direct: Engine, family: Family, resources: Resources, column
     lanes = min(resources.workers.count, 2)
     exact, inexact = direct.costs(False), amg_costs(family)
     factorizations = 4 if 2 * exact.nbytes <= resources.memory else 7
-    direct_total = (factorizations * exact.factorization + 36 * exact.solve(columns)) / (
+    by_direct = (factorizations * exact.factorization + 36 * exact.solve(columns)) / (
         lanes if direct.concurrent else 1
-    ) + 3000 * family.n
-    return (
-        8 * inexact.factorization + 26 * (inexact.factorization / 2 + inexact.solve(columns)) / lanes
-        < direct_total
     )
+    ordering = (1200 if isinstance(direct, DefiniteEngine) else 3000) * family.n
+    by_multigrid = (
+        8 * inexact.factorization + 40 * (inexact.factorization / 2 + inexact.solve(columns)) / lanes
+    )
+    return by_multigrid < ordering + by_direct
 
 
 def choose_engine(name: str, family: Family, resources: Resources, columns: int) -> Engine:
@@ -69,15 +90,9 @@ def choose_engine(name: str, family: Family, resources: Resources, columns: int)
         engine = _direct(family)
         return None if _obstacle(engine, resources) else engine
 
-    if name == "cholmod" and not load_cholmod():
-        raise InputError(
-            'backend="cholmod" needs scikit-sparse: install the extra `cholmod`, or use "superlu".'
-        )
-    if name == "cholmod" and not family.hermitian:
-        raise InputError('backend="cholmod" needs Hermitian A and E. Use "superlu" or "auto".')
     if name == "amg":
         return Amg(family, resources.workers, fallback)
-    engine = _direct(family) if name == "auto" else {"superlu": SuperLU, "cholmod": Cholmod}[name](family)
+    engine = _direct(family) if name == "auto" else _named(name, family)
     if name == "auto" and family.n > 5000 and suits_multigrid(family):
         too_large = PEAK * engine.costs(False).nbytes > min(
             resources.available, max(2 * resources.memory, 2**28)

@@ -52,9 +52,7 @@ def _own(matrix: Sparse, settings: dict[str, Any], box: list, done: Future, rele
 
 def _release(owner: threading.Thread, done: Future, release: threading.Event) -> None:
     release.set()
-    # A large one must be gone before the next is made. Waiting for a small one takes longer than its solves.
-    is_large = done.done() and not done.exception() and done.result() > 10**6
-    if is_large and owner is not threading.current_thread():
+    if done.done() and owner is not threading.current_thread():
         owner.join()
 
 
@@ -115,7 +113,9 @@ class GuardedLU(Solver):
             matrix = (sp.diags_array(rows) @ matrix @ sp.diags_array(columns)).tocsc()
         self._matrix: Sparse | None = None
         for self.pivoting in ["partial"] if order is None else PIVOTING:
-            if (error := self._factorize(matrix, PIVOTING[self.pivoting] | {"panel_size": panel})) <= REFINABLE:
+            if (
+                error := self._factorize(matrix, PIVOTING[self.pivoting] | {"panel_size": panel})
+            ) <= REFINABLE:
                 break
         if not np.isfinite(error):
             raise SingularShift(shift)

@@ -7,7 +7,6 @@ import numpy as np
 from .linalg import EPS, Matrix, Vector, adjoint, hermitian_part
 from .parallel import Workers
 
-
 #: BLAS multiplies matrices with up to 10⁶ operations without first copying them, which for narrow ones is
 #: most of the work. So a tall, narrow product is done as a stack of slabs with this many rows.
 SLAB, NARROW = 512, 1200

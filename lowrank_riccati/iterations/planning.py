@@ -99,7 +99,8 @@ class Planner:
     """Plans the next few steps of one iteration.
 
     `overhead` is the cost per column of all that a step does besides its solve, and `used` the number of
-    shifts so far. A `galerkin` iteration makes more of each shift than ADI does.
+    shifts so far. A `galerkin` iteration makes more of each shift than ADI does. Under a feedback with that
+    many `inputs`, each new shift also needs their responses.
     """
 
     def __init__(
@@ -110,6 +111,7 @@ class Planner:
         overhead: float,
         used: int = 0,
         galerkin: bool = False,
+        inputs: int = 0,
     ) -> None:
         self._pencil, self._is_real, self._galerkin = pencil, is_real, galerkin
         self._lanes = min(pencil.factorizations.lanes, 2)
@@ -119,7 +121,9 @@ class Planner:
         real, nonreal = (pencil.factorizations.costs(kind) for kind in (False, True))
         self._step = np.array([real.solve(columns), nonreal.solve(columns)]) / self._lanes
         self._step += overhead * columns * np.array([1, 2])
-        self._factorization = np.array([real.factorization, nonreal.factorization])
+        self._factorization = np.array([kind.factorization for kind in (real, nonreal)])
+        if inputs and pencil.factorizations.engine.exact:
+            self._factorization += [real.solve(inputs), nonreal.solve(inputs)]
         # Rent or buy: a run that has already spent much on steps was mispredicted, and may be again.
         self._step *= max(1.0, used * self._step[0] / (max(len(pencil.kept), 2) * real.factorization))
 

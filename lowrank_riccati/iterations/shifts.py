@@ -59,9 +59,8 @@ class AdaptiveShifts:
                 # A column is also stored, compressed and probed, and compression grows with their number.
                 width = min(self._shifts_used * W.rank, 800)
                 overhead = (30 + 50 / W.rank + 0.05 * width) * pencil.n + width**2
-                planner = Planner(
-                    pencil, problem.is_real, self._columns or W.rank, overhead, used=self._shifts_used
-                )
+                columns, used = self._columns or W.rank, self._shifts_used
+                planner = Planner(pencil, problem.is_real, columns, overhead, used, inputs=problem.G.shape[1])
                 self._queue += planner.plan(self._model(problem, W, L), horizon=min(4 + 4 * self._plans, 14))
                 self._plans += 1
         self._latest = tuple(self._queue.popleft())

@@ -136,7 +136,11 @@ class MatrixPencil(Pencil):
             return False
         if any(_dominant(-pencil.A, strictly=True) for pencil in {self, self.H}):
             return True
-        return self.hermitian and self.factorizations.proves_negative_definite()
+        if not self.hermitian:
+            return False
+        # Without a margin, rounding would give a singular A a negative last pivot half of the time.
+        fastest = np.abs(self.A.diagonal() / self._mass.diagonal()).max(initial=0)
+        return self.factorizations.proves_negative_definite(1e-13 * float(fastest))
 
     def mean_eigenvalue(self) -> complex | None:
         if not self._explicit or self._mass.nnz != self.n or not is_diagonal(self._mass):

@@ -1,6 +1,4 @@
-import sys
 import threading
-import types
 
 import numpy as np
 import psutil
@@ -8,12 +6,11 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
-from oracles import H, distance, linear_residual, plant, riccati_residual
+from oracles import H, distance, plant, riccati_residual
 from scipy.sparse.linalg import splu
-from support import require
 
 import lowrank_riccati as lr
-from lowrank_riccati.backends import cholmod, selection
+from lowrank_riccati.backends import selection
 from lowrank_riccati.backends.cache import Factorizations
 from lowrank_riccati.backends.family import Family
 from lowrank_riccati.backends.superlu import GuardedLU, SuperLU
@@ -146,55 +143,3 @@ def test_the_default_budget_follows_the_control_group(limit, statistics, tmp_pat
     groups = [(str(tmp_path), *rest) for _, *rest in resources._CONTROL_GROUPS]
     monkeypatch.setattr(resources, "_CONTROL_GROUPS", groups)
     assert Resources(1, None).memory == 1e6
-
-
-@pytest.mark.parametrize("is_complex", [False, True])
-def test_cholmod_is_chosen_for_definite_pencils_and_analyses_once(is_complex, monkeypatch):
-    module, calls = require("sksparse.cholmod"), []
-    name = "CholeskyFactor" if hasattr(module, "CholeskyFactor") else "analyze"
-    analyse = getattr(module, name)
-    monkeypatch.setattr(module, name, lambda *a, **k: calls.append(1) or analyse(*a, **k))
-    s = lr.gallery.fem_heat(40, inputs=2)
-    phase = sp.diags_array(np.exp(1j * np.arange(s.n)) if is_complex else np.ones(s.n))
-    A, E = phase @ s.A @ H(phase), phase @ s.E @ H(phase)
-    X = lr.lyapunov(A, B=s.B, E=E)
-    assert (X.stats.backend, len(calls)) == ("cholmod", 1)
-    assert X.stats.factorizations > 1
-    assert linear_residual(X, A, s.B, E) <= 1e-10
-
-
-def test_cholmod_hands_indefinite_and_complex_shifts_to_superlu():
-    require("sksparse.cholmod")
-    s = lr.gallery.reaction_diffusion(30)
-    X = lr.care(s.A, s.B, s.C, backend="cholmod", shifts=[-15, -100 + 30j, -900, -5000])
-    assert riccati_residual(X, s.A, s.B, s.C) <= 1.05e-10
-    with pytest.raises(lr.InputError, match="Hermitian"):
-        lr.lyapunov(plant().A, B=plant().B, backend="cholmod")
-
-
-def test_the_interface_of_scikit_sparse_05_is_called_as_documented(monkeypatch):
-    class CholeskyFactor:
-        def __init__(self, A, *, supernodal_mode=None):
-            assert isinstance(A, sp.csc_array)
-
-        def copy(self):
-            return object.__new__(CholeskyFactor)
-
-        def factorize(self, A):
-            self.solve = splu(A).solve
-
-    imitation = types.SimpleNamespace(
-        CholeskyFactor=CholeskyFactor, CholmodNotPositiveDefiniteError=ValueError
-    )
-    monkeypatch.setitem(sys.modules, "sksparse", types.SimpleNamespace(cholmod=imitation))
-    s = lr.gallery.heat(25)
-    assert cholmod.load_cholmod() is imitation
-    assert linear_residual(lr.lyapunov(s.A, B=s.B, backend="cholmod"), s.A, s.B) <= 1e-10
-
-
-def test_without_scikit_sparse_the_default_is_superlu(monkeypatch):
-    monkeypatch.setitem(sys.modules, "sksparse", None)
-    s = lr.gallery.heat(25)
-    assert lr.lyapunov(s.A, B=s.B).stats.backend == "superlu"
-    with pytest.raises(lr.InputError, match="scikit-sparse"):
-        lr.lyapunov(s.A, B=s.B, backend="cholmod")

@@ -72,7 +72,7 @@ def test_a_failed_inner_solve_falls_back_or_is_reported(monkeypatch):
 def test_auto_takes_multigrid_for_a_cube_but_not_for_many_inputs_on_a_square():
     cube, square = lr.gallery.heat(30, 3), lr.gallery.heat(100, inputs=12)
     assert lr.lyapunov(cube.A, B=cube.B, tol=1e-3).stats.backend == "amg"
-    assert lr.lyapunov(square.A, B=square.B, tol=1e-3).stats.backend in ("superlu", "cholmod")
+    assert lr.lyapunov(square.A, B=square.B, tol=1e-3).stats.backend in ("qdldl", "cholmod")
 
 
 class OwnSolver:

@@ -104,7 +104,7 @@ def test_calls_from_several_threads_give_the_results_of_calls_in_turn():
         np.testing.assert_array_equal(Z, solve(s))
 
 
-@pytest.mark.parametrize("backend", ["superlu", "amg"])
+@pytest.mark.parametrize("backend", ["superlu", "qdldl", "amg"])
 def test_a_call_leaves_no_trace(backend, capfd):
     s = lr.gallery.fem_heat(50, inputs=2)
     arguments = [s.A.data, s.A.indices, s.E.data, s.B, s.C]

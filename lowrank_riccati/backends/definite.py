@@ -1,0 +1,74 @@
+"""What the back ends for Hermitian matrices share: they take the definite shifts, and SuperLU the others."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from ..core.linalg import Matrix
+from .family import Family, polynomial
+from .fill import Fill
+from .protocol import Costs, Engine, Solver
+from .superlu import SuperLU
+
+Solve = Callable[[Matrix], Matrix]
+
+
+def needs_no_supernodes(family: Family) -> bool:
+    """Whether the separators are so narrow that dense blocks would gain nothing, as on most 2-D meshes."""
+    return not family.is_complex and family.fill.flops < min(1e9, 5e7 + 2e4 * family.n)
+
+
+def simplicial_costs(family: Family, fill: Fill | None = None) -> Costs:
+    """The costs of an L D Lᵀ without supernodes, for the predicted fill unless the true one is given."""
+    (entries, flops), n = fill or family.fill, family.n
+    factorization = 0.22 * flops + 6 * entries + 60 * n + 1e6
+    return Costs(factorization, 1.5 * entries + 3e4, 0.35 * entries + 14 * n, 8 * entries + 8 * n)
+
+
+def supernodal_costs(family: Family) -> Costs:
+    """The costs of a real Cholesky factorization by dense blocks."""
+    (entries, flops), n = family.fill, family.n
+    factorization = 9 * entries + flops / 60 + 300 * n + 3e5
+    return Costs(factorization, 0.8 * entries + 50 * n, 0.2 * entries + 20 * n, 7 * entries)
+
+
+class _Definite(Solver):
+    def __init__(self, solve: Solve, sign: float, nbytes: float) -> None:
+        self._solve, self._sign, self.nbytes = solve, sign, nbytes
+
+    def solve(self, rhs: Matrix, adjoint: bool, accuracy: float) -> Matrix:
+        return self._solve(rhs)
+
+    def proves_negative_definite(self) -> bool:
+        return self._sign < 0
+
+
+class DefiniteEngine(Engine):
+    """A definite matrix is factored stably without pivoting, so its factors need no trial solve."""
+
+    def __init__(self, family: Family) -> None:
+        self.family, self._fallback = family, SuperLU(family)
+
+    @abstractmethod
+    def _factorize(self, shift: float, sign: float) -> Solve | None:
+        """Factor at a shift where the diagonal has this sign. Return None if the matrix is not definite."""
+
+    @abstractmethod
+    def _costs(self) -> Costs:
+        """The costs at a real shift."""
+
+    def prepare(self) -> None:
+        self._diagonals = [term.diagonal().real for term in self.family.terms]
+
+    def factorize(self, shift: complex) -> Solver:
+        if not isinstance(shift, complex):
+            diagonal = polynomial(self._diagonals, shift)
+            sign = np.sign(diagonal[0])
+            if (sign * diagonal > 0).all() and (solve := self._factorize(shift, sign)):
+                return _Definite(solve, sign, self._costs().nbytes)
+        self._fallback.prepare()
+        return self._fallback.factorize(shift)
+
+    def costs(self, is_complex: bool) -> Costs:
+        return self._fallback.costs(True) if is_complex else self._costs()
