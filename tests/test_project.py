@@ -6,7 +6,6 @@ import pkgutil
 import re
 import shlex
 import shutil
-import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -79,23 +78,41 @@ def test_importing_loads_nothing_that_a_solve_may_not_need():
     } & set(loaded)
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
-def test_a_real_ctrl_c_during_a_factorization_ends_cleanly():
-    script = """
-import signal, sys, lowrank_riccati as lr
-from lowrank_riccati.backends import superlu
-signal.signal(signal.SIGINT, signal.default_int_handler)
-splu, s = superlu.splu, lr.gallery.heat(28, 3)
-superlu.splu = lambda *a, **k: print("factoring", flush=True) or splu(*a, **k)
+INTERRUPTED = {
+    "library": """
 try:
-    lr.lyapunov(s.A, B=s.B, backend="superlu", workers=1)
+    lr.lyapunov(s.A, B=s.B, backend="superlu", workers=workers)
 except lr.Interrupted as error:
-    sys.exit(0 if error.partial.rank == 0 else 1)
-sys.exit(2)
+    sys.exit(130 if error.partial.rank == 0 else 1)
+""",
+    "command": """
+from lowrank_riccati.cli import main
+s.save("model.npz")
+main(["hsv", "model.npz", "--backend", "superlu", "--workers", str(workers)])
+""",
+}
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+@pytest.mark.parametrize("caller", INTERRUPTED)
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_real_ctrl_c_in_the_midst_of_a_factorization_ends_cleanly(caller, workers, tmp_path):
+    script = f"""
+import os, signal, sys, threading, lowrank_riccati as lr
+from lowrank_riccati.backends import owned_lu
+signal.signal(signal.SIGINT, signal.default_int_handler)
+splu, s, workers, first = owned_lu.splu, lr.gallery.heat(28, 3), {workers}, threading.Lock()
+
+def interrupted(*arguments, **keywords):
+    if first.acquire(blocking=False):
+        threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT)).start()
+    return splu(*arguments, **keywords)
+
+owned_lu.splu = interrupted
+{INTERRUPTED[caller]}
 """
-    with subprocess.Popen(
-        [sys.executable, "-c", script], stdout=subprocess.PIPE, stderr=subprocess.PIPE
-    ) as child:
-        child.stdout.readline()
-        child.send_signal(signal.SIGINT)
-        assert (child.communicate(timeout=60)[1], child.returncode) == (b"", 0)
+    child = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, cwd=tmp_path, timeout=100
+    )
+    assert child.returncode == 130
+    assert child.stderr.startswith("Interrupted") if caller == "command" else child.stderr == ""

@@ -1,18 +1,15 @@
 """SciPy's SuperLU on one order for all shifts, with relaxed pivoting under guard."""
 
-import threading
-import weakref
-from concurrent.futures import Future
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from ..core.errors import InputError
 from ..core.linalg import Matrix, Sparse, Vector
 from .family import Family, evaluate
 from .ordering import inverse_permutation
+from .owned_lu import OwnedLU
 from .protocol import Costs, Engine, SingularShift, Solver
 
 #: Diagonal pivots keep the order, and with it the fill. Relaxed supernodes only pad it with zeros,
@@ -36,48 +33,6 @@ LIMITS = (
 def exceeds_index_range(family: Family, entries: float) -> bool:
     """Whether factors with this many entries are beyond SuperLU, which first reserves 30 per entry of A."""
     return max(entries / 2, 30 * family.pattern.nnz) >= 2**31
-
-
-def _own(matrix: Sparse, settings: dict[str, Any], box: list, done: Future, release: threading.Event) -> None:
-    try:
-        box.append(splu(matrix, **settings))
-    except Exception as error:
-        done.set_exception(error)
-        return
-    del matrix
-    done.set_result(box[0].nnz)
-    release.wait()
-    box.clear()
-
-
-def _release(owner: threading.Thread, done: Future, release: threading.Event) -> None:
-    release.set()
-    if done.done() and owner is not threading.current_thread():
-        owner.join()
-
-
-class _LU:
-    """A SuperLU object in the care of a thread of its own.
-
-    SciPy frees its memory only if it dies in the thread that made it. The caller merely waits,
-    which also lets Ctrl-C through during a long factorization.
-    """
-
-    def __init__(self, matrix: Sparse, settings: dict[str, Any]) -> None:
-        self._box: list = []
-        done: Future[int] = Future()
-        release = threading.Event()
-        owner = threading.Thread(target=_own, args=(matrix, settings, self._box, done, release), daemon=True)
-        weakref.finalize(self, _release, owner, done, release)
-        owner.start()
-        self.entries = done.result()
-
-    def solve(self, rhs: Matrix, adjoint: bool) -> Matrix:
-        return self._box[0].solve(rhs, "H" if adjoint else "N")
-
-    def has_negative_diagonal_pivots(self) -> bool:
-        lu = self._box[0]
-        return bool(np.array_equal(lu.perm_r, lu.perm_c) and (lu.U.diagonal().real < 0).all())
 
 
 def equilibration(matrix: Sparse, sweeps: int = 4) -> tuple[Vector, Vector]:
@@ -129,7 +84,7 @@ class GuardedLU(Solver):
         vars(self).pop("_lu", None)
         n = matrix.shape[0]
         try:
-            self._lu = _LU(matrix, settings)
+            self._lu = OwnedLU(matrix, settings)
         except (RuntimeError, MemoryError, SystemError) as error:
             if "singular" in str(error) or "failed to factorize" in str(error):
                 return np.inf

@@ -89,7 +89,7 @@ def reduce(order: int | None, tol: float | None, lqg: bool, solver_tol: float | 
     if files.output is not None:
         reduction.system.save(files.output)
     if files.picture is not None:
-        # CHOLMOD cannot factor at imaginary shifts, and multigrid is at its weakest there.
+        # The definite back ends cannot factor at imaginary shifts, and multigrid is weakest there.
         backend = "mumps" if given["backend"] == "mumps" else "auto"
         figure = plot.reduction_overview(system, reduction, backend=backend, workers=given["workers"])
         files.save_picture(figure)

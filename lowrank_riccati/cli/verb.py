@@ -1,5 +1,6 @@
 """The frame around every command: its output, warnings, errors, exit code and MPI ranks."""
 
+import os
 import re
 import sys
 import warnings
@@ -7,6 +8,7 @@ from typing import Any
 
 import click
 
+from ..backends.owned_lu import is_factoring
 from ..backends.ranks import collectively
 from ..core.errors import ConvergenceError, Error, InputError, NoSolutionError, UnstableError
 from .report import Report, as_json
@@ -81,7 +83,11 @@ class Verb(click.Command):
     def invoke(self, ctx: click.Context) -> None:
         wants_json = ctx.params.pop("json")
         if ctx.params.get("backend") != "mumps":
-            ctx.exit(self._run(ctx, wants_json))
+            code = self._run(ctx, wants_json)
+            if code == FAILURES[KeyboardInterrupt][1] and is_factoring():
+                # All is saved and said. An orderly exit would wait for the factorization to end.
+                os._exit(code)
+            ctx.exit(code)
         try:
             # Rank 0 alone reads, prints and writes. The others serve MUMPS until it sends them the exit
             # code, so that no rank can fail by itself and leave the rest waiting.

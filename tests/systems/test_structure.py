@@ -19,7 +19,7 @@ from oracles import (
 )
 
 import lowrank_riccati as lr
-from lowrank_riccati.backends import superlu
+from lowrank_riccati.backends import owned_lu
 
 POINTS = 1j * np.logspace(-1, 7, 17)
 
@@ -124,8 +124,8 @@ def test_other_singular_structures_are_refused_with_what_was_found(A, E, words):
 @pytest.mark.parametrize("method", LINEAR[:3])
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_second_order_systems_factor_at_half_the_size(method, is_complex, monkeypatch):
-    sizes, splu = set(), superlu.splu
-    monkeypatch.setattr(superlu, "splu", lambda M, **k: sizes.add(M.shape[0]) or splu(M, **k))
+    sizes, splu = set(), owned_lu.splu
+    monkeypatch.setattr(owned_lu, "splu", lambda M, **k: sizes.add(M.shape[0]) or splu(M, **k))
     p = plant(7, is_complex)
     M, D, K = p.E, 3 * p.E - 0.05 * p.A, -p.A
     s = lr.System.second_order(M, D, K, p.B, Cp=p.C, Cv=0.1 * p.C[::-1])
