@@ -12,6 +12,7 @@ from numpy.linalg import LinAlgError
 from ..core.errors import ConvergenceError
 from ..core.linalg import EPS, Matrix
 from .kernels import norm, ratio
+from .recursion import Hermitian, full
 from .result import DenseSolution
 
 #: The residual above which a solution needs an excuse, unless the user gives `tol`.
@@ -26,7 +27,7 @@ class Step(NamedTuple):
     X: Matrix
     #: An estimate of the relative error of X. Doubling knows one: about ‖Aₖ‖².
     remainder: float | None = None
-    dual: Matrix | None = None
+    dual: Hermitian | None = None
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ def iterate(
             else:
                 run.converged = remainder <= len(X) * EPS
             if run.converged or (tol and change <= tol and residual(X) <= tol):
-                run.X, run.dual, run.converged = X, dual, True
+                run.X, run.dual, run.converged = X, None if dual is None else full(dual), True
                 break
     return run
 

@@ -15,7 +15,7 @@ from .balancing import rescaled, scalings
 from .driver import ACCEPTABLE, Options, Step, is_backward_stable, iterate
 from .equation import Equation
 from .kernels import norm, power_of_two, scaled
-from .linear import LINEAR_STEPS, SIGN_STEPS, require_stable, solve_linear
+from .linear import LINEAR_STEPS, SCALED_STEPS, require_stable, solve_linear
 from .schur import hammarling, triangular_pencil
 from .smith import sign_steps
 from .stability import spectrum
@@ -65,7 +65,7 @@ def _by_doubling(equation: Equation, C: Matrix) -> Matrix | None:
     if run.X is None or not run.converged:
         return None
     is_huge = EPS * norm(A) * np.square(norm(run.X)) > 1e-7 * np.square(norm(Z))
-    if is_huge or (not equation.discrete and len(run.history) > SIGN_STEPS):
+    if is_huge or (not equation.discrete and len(run.history) > SCALED_STEPS):
         require_stable(equation, spectrum(equation, equation.A), NO_GRAMIAN)
     return run.X
 

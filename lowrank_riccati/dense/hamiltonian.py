@@ -1,7 +1,6 @@
 """The Hamiltonian matrix [A, −G; −Q, −A*] of a CARE. Its stable invariant subspace is that of [I; X]."""
 
 from contextlib import suppress
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ from numpy.linalg import LinAlgError
 
 from ..core.linalg import Matrix, adjoint
 from .kernels import hermitian_product, inverse, norm, plus_identity, unpivoted_inverse
-from .parameters import operator_range
+from .parameters import Range, operator_range
 from .recursion import Hermitian, Recursion, Thin, applied, coupled, full, multiple
 
 
@@ -54,10 +53,9 @@ class Hamiltonian(NamedTuple):
         )
         return Recursion(plus_identity(2 * A), multiple(G, 2), multiple(Q, 2))
 
-    def as_recursion(self) -> Recursion:
-        """Return one Cayley transform or, if the matrix is stiff, several in a row. All fix the same X."""
-        ladder = operator_range(self.apply, self.solve_roughly, 2 * len(self.A)).ladder()
-        return reduce(Recursion.after, map(self.cayley, ladder))
+    def moduli(self) -> Range:
+        """Estimate the range of its eigenvalues, which are those of the closed loop and their negatives."""
+        return operator_range(self.apply, self.solve_roughly, 2 * len(self.A))
 
 
 def _resolvent(A: Matrix, tau: float) -> tuple[float, Matrix, Matrix]:

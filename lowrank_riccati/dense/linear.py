@@ -13,16 +13,17 @@ from .kernels import congruence, norm, probes, ratio, scaled, times
 from .newton import refinement_step
 from .result import Outcome
 from .schur import LinearSolver
+from .sda import factored_smith
 from .smith import cayley_smith, sign, smith, squared_smith
 from .stability import boundary, excess, spectrum
 
-#: The first method of each is the one that "auto" starts with.
+#: The first method of each is the one that "auto" starts with, unless Q has a low rank.
 LYAPUNOV_METHODS = {"sign": sign, "squared_smith": cayley_smith}
 STEIN_METHODS = {"squared_smith": squared_smith, "smith": smith}
 #: More doublings would let an eigenvalue pass as stable that only rounding has moved off the boundary.
 LINEAR_STEPS = 48
-#: Scaling lets the sign iteration converge on such an eigenvalue much sooner, so a longer run proves nothing.
-SIGN_STEPS = 12
+#: Scaling, or a ladder of parameters, converges on such an eigenvalue sooner: a longer run proves nothing.
+SCALED_STEPS = 12
 
 
 def _uncertainty(equation: Equation) -> float:
@@ -93,7 +94,10 @@ def _by_doubling(equation: Equation, options: Options) -> Outcome | None:
     is_auto = options.method == "auto"
     method = next(iter(methods)) if is_auto else options.method
     limit = options.maxiter or (PLAIN_STEPS if method == "smith" else LINEAR_STEPS)
-    steps = methods[method](*equation.origin.standard)
+    A, Q = equation.origin.standard
+    factored = factored_smith(A, Q, equation.discrete) if is_auto or method == "squared_smith" else None
+    method, steps = ("squared_smith", factored) if factored else (method, methods[method](A, Q))
+    is_scaled = method == "sign" or (factored is not None and not equation.discrete)
     run = iterate(steps, limit, options.tol, lambda X: equation.at(X).residual)
     record = {"method": method, "history": np.array(run.history)}
     point = None if run.X is None else equation.at(run.X)
@@ -101,7 +105,7 @@ def _by_doubling(equation: Equation, options: Options) -> Outcome | None:
         point, refinements = refine(point, refinement_step, options.tol)
         if is_backward_stable(point, options.tol) or (not is_auto and point.residual <= options.acceptable):
             is_huge = _is_huge(point)
-            if is_huge or (method == "sign" and len(run.history) > SIGN_STEPS):
+            if is_huge or (is_scaled and len(run.history) > SCALED_STEPS):
                 _require_regular(equation, spectrum(equation, equation.A))
             sensitivity = 0.0
             if is_huge and options.thorough:

@@ -45,12 +45,10 @@ def multiple(M: Hermitian, scale: float) -> Hermitian:
     return Thin(M.F * np.sqrt(scale)) if isinstance(M, Thin) else M * scale
 
 
-def thinned(G: Matrix, Q: Matrix) -> tuple[Hermitian, Hermitian]:
-    """Return G and Q as factors where that pays. A factor of Q is of no use without one of G."""
-    n = len(G)
-    F = thin_factor(G, n // 3) if n > 64 else None
-    H = None if F is None else thin_factor(Q, n // 3)
-    return G if F is None else Thin(F), Q if H is None else Thin(H)
+def thinned(M: Matrix) -> Hermitian:
+    """Return M as a factor, if it has one that pays."""
+    F = thin_factor(M, len(M) // 3) if len(M) > 64 else None
+    return M if F is None else Thin(F)
 
 
 def _compressed(M: Hermitian) -> Hermitian:
@@ -107,6 +105,8 @@ class Recursion(NamedTuple):
 
 def coupled(A: Matrix, G: Hermitian, Q: Hermitian) -> Recursion:
     """Return W A, W G and A* Q W A for W = (I + G Q)⁻¹, by Woodbury's identity if G is thin."""
+    if isinstance(G, Thin) and not G.F.size:
+        return Recursion(A, G, _carried(adjoint(A), Q))
     with suppress(LinAlgError):
         if isinstance(G, Thin) and isinstance(Q, Thin):
             M = adjoint(Q.F) @ G.F

@@ -1,6 +1,7 @@
 """The iterations for X = Q + A* X (I + G X)⁻¹ A and Q + A* X + X A − X G X = 0."""
 
 from collections.abc import Iterator
+from functools import reduce
 
 import numpy as np
 from numpy.linalg import inv, slogdet, solve
@@ -9,7 +10,8 @@ from ..core.linalg import Matrix, adjoint, hermitian_part
 from .driver import Step
 from .hamiltonian import Hamiltonian
 from .kernels import norm, plus_identity, ratio
-from .recursion import Recursion, full, thinned
+from .parameters import Range, spectral_range
+from .recursion import Hermitian, Recursion, Thin, full, thinned
 
 
 def fixed_point(A: Matrix, G: Matrix, Q: Matrix) -> Iterator[Step]:
@@ -20,28 +22,58 @@ def fixed_point(A: Matrix, G: Matrix, Q: Matrix) -> Iterator[Step]:
         X = hermitian_part(Q + adjoint(A) @ X @ solve(plus_identity(G @ X), A))
 
 
-def doubling(recursion: Recursion) -> Iterator[Step]:
-    """Yield X₂, X₄, X₈, … of the recursion, and beside them those of Y ← G + A Y (I + Q Y)⁻¹ A*.
+def _change(old: Hermitian, new: Hermitian) -> float:
+    return ratio(norm(full(new) - full(old)), norm(full(new)))
 
-    ‖A‖² bounds the error, but under strong feedback loosely. Each step shows how loose the last bound was.
-    """
-    last = Step(full(recursion.Q), dual=full(recursion.G))
+
+def doubling(recursion: Recursion) -> Iterator[Step]:
+    """Yield X₂, X₄, X₈, … of the recursion, and beside them those of Y ← G + A Y (I + Q Y)⁻¹ A*."""
     while True:
-        bound, recursion = np.square(norm(recursion.A)), recursion.doubled()
-        X, Y = full(recursion.Q), full(recursion.G)
-        error = max(ratio(norm(X - last.X), norm(X)), ratio(norm(Y - last.dual), norm(Y)))
-        tightness = min(max(10 * ratio(error, bound), 1e-3), 1.0)
-        yield (last := Step(X, tightness * np.square(norm(recursion.A)), dual=Y))
+        last, recursion = recursion, recursion.doubled()
+        remainder = np.square(norm(recursion.A))
+        if remainder < 1e-8:
+            # Under strong feedback this bound is loose. The step just taken shows how loose the last one was.
+            error = max(_change(last.Q, recursion.Q), _change(last.G, recursion.G))
+            remainder *= np.clip(10 * ratio(error, np.square(norm(last.A))), 1e-3, 1)
+        yield Step(full(recursion.Q), remainder, dual=recursion.G)
+
+
+def factored_smith(A: Matrix, Q: Matrix, discrete: bool) -> Iterator[Step] | None:
+    """Return the squared Smith steps as those of SDA without a G, or None unless Q has a low rank.
+
+    A Lyapunov equation that may be singular gets None too: a ladder would make it look harmless.
+    """
+    G, thin = Thin(A[:, :0]), thinned(Q)
+    if not isinstance(thin, Thin):
+        return None
+    if discrete:
+        return doubling(Recursion(A, G, thin))
+    moduli = spectral_range(A)
+    if not moduli.smallest > 1e-9 * moduli.largest:
+        return None
+    return _cayley_doubling(Hamiltonian(A, G, thin), moduli)
+
+
+def _cayley_doubling(hamiltonian: Hamiltonian, moduli: Range) -> Iterator[Step]:
+    """Double one Cayley transform or, over a wide range, several in a row. All of them fix the same X."""
+    yield from doubling(reduce(Recursion.after, map(hamiltonian.cayley, moduli.ladder())))
+
+
+def _terms(G: Matrix, Q: Matrix) -> tuple[Hermitian, Hermitian]:
+    """A factor of Q is of no use without one of G."""
+    thin = thinned(G)
+    return thin, thinned(Q) if isinstance(thin, Thin) else Q
 
 
 def sda(A: Matrix, G: Matrix, Q: Matrix) -> Iterator[Step]:
     """Yield X₂, X₄, X₈, … of `fixed_point`."""
-    yield from doubling(Recursion(A, *thinned(G, Q)))
+    yield from doubling(Recursion(A, *_terms(G, Q)))
 
 
 def cayley_sda(A: Matrix, G: Matrix, Q: Matrix) -> Iterator[Step]:
     """Yield the doubling iterates of the CARE, and of its dual G + A Y + Y A* − Y Q Y = 0."""
-    yield from doubling(Hamiltonian(A, *thinned(G, Q)).as_recursion())
+    hamiltonian = Hamiltonian(A, *_terms(G, Q))
+    yield from _cayley_doubling(hamiltonian, hamiltonian.moduli())
 
 
 def hamiltonian_sign(A: Matrix, G: Matrix, Q: Matrix) -> Iterator[Step]:

@@ -67,7 +67,7 @@ def test_factored_steps_equal_plain_steps(is_complex, signs, weight):
     G, Q = B * signs @ H(B), H(C) @ C if weight is None else weight * draw.definite()
     for factored, plain in islice(zip(sda(A, G, Q), doubling(Recursion(A, G, Q)), strict=True), 7):
         assert distance(factored.X, plain.X) < 1e-9
-        assert distance(factored.dual, plain.dual) < 1e-9
+        assert distance(full(factored.dual), plain.dual) < 1e-9
 
 
 def step(recursion, X):
@@ -90,7 +90,6 @@ def test_every_cayley_transform_of_a_care_has_its_solution_as_fixed_point(draw, 
     A = closed_loop + G @ X
     hamiltonian = Hamiltonian(A, Thin(B) if is_thin else G, X @ G @ X - H(A) @ X - X @ A)
     assert distance(step(hamiltonian.cayley(tau), X), X) < 1e-9
-    assert distance(step(hamiltonian.as_recursion(), X), X) < 1e-9
 
 
 @given(draws())

@@ -1,4 +1,4 @@
-"""Stiff Riccati equations: several Cayley parameters, cheap refinement, and a Lyapunov function as proof."""
+"""Stiff equations: several Cayley parameters, cheap refinement, and a Lyapunov function as proof."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ from dense.draws import Draw, H, distance, draws, imbalance, is_stable
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lowrank_riccati import dense
+from lowrank_riccati import NoSolutionError, dense
 from lowrank_riccati.dense import stability
 from lowrank_riccati.dense.equation import Equation
 from lowrank_riccati.dense.newton import refinement_step
@@ -63,3 +63,32 @@ def test_dissipative_plant_or_definite_cost_is_proved_stable_without_squaring(dr
     C, G = draw.matrix(rows=1), draw.definite()
     Q = H(C) @ C if is_dissipative else draw.definite()
     assert stability._has_lyapunov_function(Equation(False, A, Q, G=G).at(dense.care(A, Q, G).X))
+
+
+def linear_terms(discrete, A, X):
+    return [H(A) @ X @ A, -X] if discrete else [H(A) @ X, X @ A]
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("rank", [0, 2, 25])
+@pytest.mark.parametrize("unstable", [False, True])
+def test_linear_equation_with_a_thin_Q(discrete, is_complex, rank, unstable):
+    draw = Draw(rank, 90, is_complex)
+    A, C = stiff(draw, 3) + 1.02 * unstable * draw.I, draw.matrix()[:rank]
+    A = np.linalg.solve(draw.I - A / 20, draw.I + A / 20) if discrete else A
+    solution = (dense.stein if discrete else dense.lyapunov)(A, H(C) @ C)
+    assert solution.method == ("schur" if unstable else "squared_smith")
+    assert (
+        imbalance(H(C) @ C, *linear_terms(discrete, A, solution.X)) < 1e-13 if rank else not solution.X.any()
+    )
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("corner", [[[0, 0], [0, -1]], [[0, 3], [-3, 0]]], ids=["zero", "imaginary"])
+def test_singular_lyapunov_equation_is_refused_even_if_a_thin_Q_misses_the_mode(seed, corner):
+    draw = Draw(seed, 90)
+    A, C, U = -np.diag(np.logspace(0, 4, 90)), draw.matrix(rows=2), draw.unitary()
+    A[:2, :2], C[:, :2] = corner, 0
+    with pytest.raises(NoSolutionError, match="singular"):
+        dense.lyapunov(U @ A @ U.T, U @ C.T @ C @ U.T)
