@@ -107,10 +107,10 @@ def pymor(system, equation):
 def floor(system, equation, rank):
     """The least a direct method could do: one ordering, one factorization, and `rank` columns solved."""
     from lowrank_riccati.backends.family import Family
-    from lowrank_riccati.backends.superlu import SuperLU
+    from lowrank_riccati.backends.selection import direct_engine
 
     E = sp.eye_array(system.n, format="csr") if system.E is None else system.E
-    engine = SuperLU(Family(system.A, E))
+    engine = direct_engine(Family(system.A, E))
     engine.prepare()
     solver = engine.factorize(1e-3 * system.A.trace() / E.trace())
     block = np.asfortranarray(system.C.T if equation == "riccati" else system.B)

@@ -25,25 +25,35 @@ PHASES = [
 ]
 
 
-def compare(problems):
+def runs_of(recipe, equation, brief):
+    """All runs of one problem follow each other, so that a drift in the machine's speed meets them alike."""
+    runs = {"own": measure(recipe, equation), "peer": measure(recipe, equation, "pymor")}
+    if not brief:
+        runs["floor"] = measure(recipe, equation, "floor", rank=runs["own"]["rank"])
+        runs["lean"] = measure(recipe, equation, memory=runs["floor"]["bytes"])
+        if importlib.util.find_spec("sksparse"):
+            runs["cholmod"] = measure(recipe, equation, cholmod=True)
+        if equation == "riccati":
+            runs["newton"] = measure(recipe, equation, method="newton_adi")
+    return runs
+
+
+def speed_up(runs, name):
+    return runs["peer"]["seconds"] / runs[name]["seconds"] if name in runs else "–"
+
+
+def compare(problems, brief):
     columns = "seconds", "pyMOR's", "speed-up", "MiB", "pyMOR's", "rank", "pyMOR's", "residual", "pyMOR's"
     table("Defaults, wheels alone", "model", "equation", *columns, "back end", "factorizations")
     results = {}
-    for (name, equation), recipe in problems.items():
-        own, peer = results[name, equation] = measure(recipe, equation), measure(recipe, equation, "pymor")
-        times = own["seconds"], peer["seconds"], peer["seconds"] / own["seconds"]
+    for key, recipe in problems.items():
+        runs = results[key] = runs_of(recipe, key[1], brief)
+        own, peer = runs["own"], runs["peer"]
+        times = own["seconds"], peer["seconds"], speed_up(runs, "own")
         sizes = own["peak"], peer["peak"], own["rank"], peer["rank"]
-        row(
-            name,
-            equation,
-            *times,
-            *sizes,
-            f"{own['residual']:.0e}",
-            f"{peer['residual']:.0e}",
-            own["backend"],
-            own["factorizations"],
-        )
-    ratios = {key: peer["seconds"] / own["seconds"] for key, (own, peer) in results.items()}
+        residuals = f"{own['residual']:.0e}", f"{peer['residual']:.0e}"
+        row(*key, *times, *sizes, *residuals, own["backend"], own["factorizations"])
+    ratios = {key: speed_up(runs, "own") for key, runs in results.items()}
     print(
         f"\nGeometric mean {geometric_mean(ratios.values()):.1f}, least {min(ratios.values()):.1f}.", end=""
     )
@@ -53,36 +63,24 @@ def compare(problems):
     return results
 
 
-def variants(problems, results):
-    has_cholmod = importlib.util.find_spec("sksparse") is not None
-    table(
-        "Speed-up over pyMOR with other settings",
-        "model",
-        "equation",
-        "with CHOLMOD",
-        "`memory` of one factorization",
-        "its MiB",
-        "`newton_adi`",
-    )
-    floors, with_cholmod = {}, []
-    for key, recipe in problems.items():
-        (own, peer), equation = results[key], key[1]
-        floors[key] = measure(recipe, equation, "floor", rank=own["rank"])
-        lean = measure(recipe, equation, memory=floors[key]["bytes"])
-        cholmod = newton = "–"
-        if has_cholmod:
-            run = measure(recipe, equation, cholmod=True)
-            with_cholmod.append(peer["seconds"] / run["seconds"])
-            cholmod = f"{with_cholmod[-1]:.3g} ({run['backend']})"
-        if equation == "riccati":
-            newton = peer["seconds"] / measure(recipe, equation, method="newton_adi")["seconds"]
-        row(*key, cholmod, peer["seconds"] / lean["seconds"], lean["peak"], newton)
-    if with_cholmod:
+def variants(results):
+    columns = "with CHOLMOD", "`memory` of one factorization", "its MiB", "`newton_adi`"
+    table("Speed-up over pyMOR with other settings", "model", "equation", *columns)
+    for key, runs in results.items():
+        cholmod = (
+            f"{speed_up(runs, 'cholmod'):.3g} ({runs['cholmod']['backend']})" if "cholmod" in runs else "–"
+        )
+        row(*key, cholmod, speed_up(runs, "lean"), runs["lean"]["peak"], speed_up(runs, "newton"))
+    if with_cholmod := [speed_up(runs, "cholmod") for runs in results.values() if "cholmod" in runs]:
         print(f"\nGeometric mean with CHOLMOD installed: {geometric_mean(with_cholmod):.1f}.")
+
+
+def phases(results):
     table("Percent of the time by phase", "model", "equation", *PHASES, "time / floor")
-    for key, (own, _) in results.items():
+    for key, runs in results.items():
+        own = runs["own"]
         shares = (round(100 * own["phases"].get(phase, 0) / own["seconds"]) for phase in PHASES)
-        row(*key, *shares, own["seconds"] / floors[key]["seconds"])
+        row(*key, *shares, own["seconds"] / runs["floor"]["seconds"])
 
 
 def import_ratio():
@@ -113,7 +111,8 @@ if __name__ == "__main__":
         for equation in ([arguments.equation] if arguments.equation else ["lyapunov", "riccati"])
         if arguments.model in name
     }
-    measured = compare(chosen)
+    measured = compare(chosen, arguments.brief)
     if not arguments.brief:
-        variants(chosen, measured)
+        variants(measured)
+        phases(measured)
         import_ratio()

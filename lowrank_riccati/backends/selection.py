@@ -41,7 +41,8 @@ def _obstacle(engine: Any, resources: Resources) -> str | None:
     return verdict()
 
 
-def _direct(family: Family) -> Engine:
+def direct_engine(family: Family) -> Engine:
+    """The direct engine that suits the family best, among those installed."""
     if family.hermitian and family.terms[0].diagonal().all():
         if load_cholmod():
             return Cholmod(family)
@@ -87,12 +88,12 @@ def choose_engine(name: str, family: Family, resources: Resources, columns: int)
         return Mumps(family)
 
     def fallback() -> Engine | None:
-        engine = _direct(family)
+        engine = direct_engine(family)
         return None if _obstacle(engine, resources) else engine
 
     if name == "amg":
         return Amg(family, resources.workers, fallback)
-    engine = _direct(family) if name == "auto" else _named(name, family)
+    engine = direct_engine(family) if name == "auto" else _named(name, family)
     if name == "auto" and family.n > 5000 and suits_multigrid(family):
         too_large = PEAK * engine.costs(False).nbytes > min(
             resources.available, max(2 * resources.memory, 2**28)
