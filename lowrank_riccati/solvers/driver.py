@@ -115,10 +115,15 @@ class Driver:
             if step is not None:
                 X, spent = X + step.solution(), step.estimate
             del step
-        with self._resources.phase("compression"):
-            budget = max(TOTAL_SHARE * tolerance - spent, 0.15 * tolerance)
-            X = compress(equation.standard.closed_loop(X), X, budget)
-        return verify_semidefinite(equation, X, tol, stop)
+        try:
+            with self._resources.phase("compression"):
+                budget = max(TOTAL_SHARE * tolerance - spent, 0.15 * tolerance)
+                X = compress(equation.standard.closed_loop(X), X, budget)
+            return verify_semidefinite(equation, X, tol, stop)
+        except KeyboardInterrupt:
+            if stop is Stop.INTERRUPTED:
+                raise
+            return verify(equation, X, tol, Stop.INTERRUPTED)
 
     def solve(
         self, equation: Lyapunov, X: Factored, watch_stability: bool = True, tol: float | None = None

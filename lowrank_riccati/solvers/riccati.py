@@ -20,7 +20,7 @@ from .driver import Driver
 from .equations import Care, Dare
 from .gain_only import solve_for_gain
 from .methods import goes_dense
-from .monitor import ABANDONED
+from .monitor import ABANDONED, Stop
 from .options import RICCATI_METHODS, Keywords, Options
 from .session import collective, session
 from .stabilization import check_gain, cost_of_gain, not_stabilized, stabilize
@@ -57,15 +57,19 @@ def _stabilizing_solution(
             X, searched = stabilize(equation, X, seed=100 * attempt), True
             eigenvalue = error.eigenvalue or 0
             continue
-        solved = outcome.stop is None or outcome.residual <= driver.options.tol
-        if solved and not (equation.is_plain and not searched and _is_stable(equation.pencil)):
-            L = equation.feedback_of(K) if gain_only else standard.feedback(outcome.X)
-            loop = close_loop(standard.pencil, L, standard.G)
-            if len((modes := unstable_modes(loop, seed=1000 + attempt)).values):
-                # Mirroring the modes leaves the residual as it is, so what is solved stays solved.
-                X = stabilize(equation, X) if gain_only else stabilize(equation, outcome.X, modes)
-                eigenvalue, searched = loop.eigenvalue(modes.values[0]), True
-                continue
+        is_solved = outcome.stop is None or outcome.residual <= driver.options.tol
+        try:
+            in_doubt = is_solved and outcome.stop is not Stop.INTERRUPTED
+            if in_doubt and not (equation.is_plain and not searched and _is_stable(equation.pencil)):
+                L = equation.feedback_of(K) if gain_only else standard.feedback(outcome.X)
+                loop = close_loop(standard.pencil, L, standard.G)
+                if len((modes := unstable_modes(loop, seed=1000 + attempt)).values):
+                    # Mirroring the modes leaves the residual as it is, so what is solved stays solved.
+                    X = stabilize(equation, X) if gain_only else stabilize(equation, outcome.X, modes)
+                    eigenvalue, searched = loop.eigenvalue(modes.values[0]), True
+                    continue
+        except KeyboardInterrupt:
+            outcome = outcome._replace(stop=Stop.INTERRUPTED)
         if gain_only:
             return driver.journal.conclude(LowRankSolution, outcome.residual, outcome.stop, Z=None, K=K)
         return driver.finish(equation, outcome)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from oracles import LINEAR, linear_residual, plant
+from oracles import LINEAR, linear_residual, plant, riccati_residual
 
 import lowrank_riccati as lr
 
@@ -114,6 +114,22 @@ def test_ctrl_c_hands_over_the_solution_so_far():
         lr.lyapunov(MODEL.A, B=MODEL.B, callback=press, strict=False)
     partial = caught.value.partial
     assert 1e-10 < partial.residual == pytest.approx(linear_residual(partial, MODEL.A, MODEL.B), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "place", ["driver.compress", "driver.verify_semidefinite", "riccati._is_stable", "riccati.unstable_modes"]
+)
+def test_ctrl_c_after_the_iteration_loses_none_of_its_work(place, monkeypatch):
+    def press(*arguments, **keywords):
+        raise KeyboardInterrupt
+
+    s = plant(25)
+    with monkeypatch.context() as patch:
+        patch.setattr(f"lowrank_riccati.solvers.{place}", press)
+        with pytest.raises(lr.Interrupted) as caught:
+            lr.care(s.A, s.B, s.C, E=s.E)
+    assert riccati_residual(caught.value.partial, s.A, s.B, s.C, s.E) <= 1e-10
+    assert lr.care(s.A, s.B, s.C, E=s.E, X0=caught.value.partial).stats.iterations == 0
 
 
 @pytest.mark.parametrize("method", LINEAR)
