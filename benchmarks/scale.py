@@ -48,7 +48,7 @@ def growth():
 
 
 def backends():
-    names = ["superlu", "amg", *(["cholmod"] if importlib.util.find_spec("sksparse") else [])]
+    names = ["superlu", "qdldl", "amg", *(["cholmod"] if importlib.util.find_spec("sksparse") else [])]
     table("Seconds by back end, 3-D heat with one input", "grid", "auto", "its choice", *names, "auto / best")
     outrun = set()
     for size in (20, 30, 45, 65, 100):

@@ -24,7 +24,7 @@ from .systems.gramians import cross_gramian, gramians, h2_norm, hankel_singular_
 from .systems.system import System
 
 if _TYPE_CHECKING:
-    from . import compat, dense, gallery, interop, plot
+    from . import compat, dense, gallery, interop, io, plot
     from .io import fetch, load_matrix, load_solution, load_system
 
 __all__ = [
@@ -56,6 +56,7 @@ __all__ = [
     "h2_norm",
     "hankel_singular_values",
     "interop",
+    "io",
     "kalman",
     "load_matrix",
     "load_solution",
@@ -71,7 +72,7 @@ __all__ = [
 
 def __getattr__(name: str) -> object:
     """Import on first use what a solve does not need."""
-    if name in ("compat", "dense", "gallery", "interop", "plot"):
+    if name in ("compat", "dense", "gallery", "interop", "io", "plot"):
         return _import_module(f"{__name__}.{name}")
     if name in ("fetch", "load_matrix", "load_solution", "load_system"):
         return getattr(_import_module(f"{__name__}.io"), name)

@@ -44,7 +44,7 @@ def test_docstring_examples_run():
     assert sum(r.failed for r in results) == 0 < sum(r.attempted for r in results)
 
 
-@pytest.mark.parametrize("module", ["", ".dense", ".compat", ".gallery", ".interop", ".plot"])
+@pytest.mark.parametrize("module", ["", ".dense", ".compat", ".gallery", ".interop", ".io", ".plot"])
 def test_public_names_are_exactly_the_documented_ones(module):
     public = importlib.import_module(f"lowrank_riccati{module}")
     section = (ROOT / "docs/api.md").read_text().split(f"## `lowrank_riccati{module}`\n")[1].split("\n## ")[0]
@@ -67,6 +67,7 @@ def test_importing_loads_nothing_that_a_solve_may_not_need():
     assert not {
         "pyamg",
         "pymetis",
+        "qdldl",
         "h5py",
         "pooch",
         "click",

@@ -75,6 +75,8 @@ class Engine(ABC):
     concurrent = True
     #: More solvers than this are not worth their memory.
     most_kept = 48
+    #: A factorization in progress takes this many times the memory that it keeps.
+    peak = 1.3
 
     def prepare(self) -> None:  # noqa: B027
         """Do the work that all shifts share, once."""

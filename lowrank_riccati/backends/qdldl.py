@@ -26,6 +26,7 @@ class Qdldl(DefiniteEngine):
     """
 
     name = "qdldl"
+    peak = 3.0
 
     def __init__(self, family: Family) -> None:
         super().__init__(family)

@@ -14,8 +14,6 @@ from .qdldl import Qdldl, has_qdldl
 from .superlu import LIMITS, SuperLU, exceeds_index_range
 
 BACKENDS = ("auto", "superlu", "qdldl", "cholmod", "amg", "mumps")
-#: A factorization in progress takes this much more than it keeps.
-PEAK = 1.3
 
 
 def _obstacle(engine: Any, resources: Resources) -> str | None:
@@ -23,7 +21,7 @@ def _obstacle(engine: Any, resources: Resources) -> str | None:
     family: Family = engine.family
 
     def verdict() -> str | None:
-        needed = PEAK * engine.costs(False).nbytes
+        needed = engine.peak * engine.costs(False).nbytes
         estimate = (
             f"A factorization of A + sE (n = {family.n}) would hold about {family.fill.entries:.1e} entries"
         )
@@ -95,7 +93,7 @@ def choose_engine(name: str, family: Family, resources: Resources, columns: int)
         return Amg(family, resources.workers, fallback)
     engine = direct_engine(family) if name == "auto" else _named(name, family)
     if name == "auto" and family.n > 5000 and suits_multigrid(family):
-        too_large = PEAK * engine.costs(False).nbytes > min(
+        too_large = engine.peak * engine.costs(False).nbytes > min(
             resources.available, max(2 * resources.memory, 2**28)
         )
         if too_large or _multigrid_wins(engine, family, resources, columns):

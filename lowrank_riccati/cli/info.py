@@ -6,14 +6,12 @@ import click
 import numpy as np
 import scipy.sparse as sp
 
-from ..backends.family import Family, is_hermitian
+from ..backends.family import is_hermitian
 from ..backends.selection import choose_engine
 from ..core.errors import InputError
-from ..core.linalg import Sparse
 from ..core.resources import show_bytes
 from ..pencils.base import Pencil
 from ..pencils.build import Model
-from ..pencils.cayley import cayley_matrices
 from ..pencils.descriptor import DescriptorPencil
 from ..pencils.second_order import second_order_form
 from ..solvers.methods import goes_dense
@@ -54,18 +52,8 @@ def _add_kind(report: Report, model: Model, pencil: Pencil) -> None:
     report.add("kind", ", ".join(words), kind=kind, index=index, finite_eigenvalues=pencil.order)
 
 
-def _family(A: Sparse, E: Sparse | None, discrete: bool) -> Family:
-    """The matrices that a solve would factor."""
-    A, E = cayley_matrices(A, E) if discrete else (A, E)
-    E = sp.eye_array(A.shape[0], format="csr") if E is None else E
-    if form := second_order_form(A, E):
-        M, damping, K = form
-        return Family(K, -damping, M)
-    return Family(A, E)
-
-
 def _add_plan(report: Report, model: Model, system: System) -> None:
-    family = _family(model.A, model.E, system.dt is not None)
+    family = model.factored_family(sign=int(system.dt is not None))
     backend = None
     try:
         engine = choose_engine("auto", family, model.resources, system.m + system.p)

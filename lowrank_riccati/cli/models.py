@@ -11,8 +11,9 @@ import click
 from .. import gallery as generators
 from .. import io
 from ..core import checks
+from ..core.atomic import check_output_path
 from ..core.errors import InputError
-from ..core.storage import SYSTEM_SUFFIXES, check_output_path
+from ..core.storage import SYSTEM_SUFFIXES
 from ..systems.system import System
 from . import flags
 from .report import Report

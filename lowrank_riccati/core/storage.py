@@ -15,17 +15,6 @@ from .errors import InputError
 from .linalg import Matrix, Operator
 from .results import LowRankSolution, SylvesterSolution
 
-__all__ = [
-    "FORMAT_VERSION",
-    "MANIFEST",
-    "SOLUTION_SUFFIXES",
-    "SYSTEM_SUFFIXES",
-    "atomic_path",
-    "check_output_path",
-    "save_solution",
-    "save_system",
-]
-
 FORMAT_VERSION = 1
 #: The name under which a file holds its manifest, a JSON object.
 MANIFEST = "lowrank_riccati"

@@ -143,6 +143,14 @@ def triangular_inverse(L: Matrix) -> Matrix:
     return W
 
 
+def is_definite(M: Matrix) -> bool:
+    """Tell whether the Hermitian M is positive definite."""
+    try:
+        return bool(np.isfinite(np.linalg.cholesky(M).diagonal()).all())
+    except LinAlgError:
+        return False
+
+
 def thin_factor(G: Matrix, most: int) -> Matrix | None:
     """Return F with G = F F* up to rounding and at most `most` columns, if pivoted Cholesky finds one."""
     rows, left = np.zeros((most, len(G)), G.dtype), G.diagonal().real.copy()

@@ -13,7 +13,7 @@ from .kernels import congruence, norm, probes, ratio, scaled, times
 from .newton import refinement_step
 from .result import Outcome
 from .schur import LinearSolver
-from .sda import factored_smith
+from .sda import thin_smith
 from .smith import cayley_smith, sign, smith, squared_smith
 from .stability import boundary, excess, spectrum
 
@@ -95,7 +95,7 @@ def _by_doubling(equation: Equation, options: Options) -> Outcome | None:
     method = next(iter(methods)) if is_auto else options.method
     limit = options.maxiter or (PLAIN_STEPS if method == "smith" else LINEAR_STEPS)
     A, Q = equation.origin.standard
-    factored = factored_smith(A, Q, equation.discrete) if is_auto or method == "squared_smith" else None
+    factored = thin_smith(A, Q, equation.discrete) if is_auto or method == "squared_smith" else None
     method, steps = ("squared_smith", factored) if factored else (method, methods[method](A, Q))
     is_scaled = method == "sign" or (factored is not None and not equation.discrete)
     run = iterate(steps, limit, options.tol, lambda X: equation.at(X).residual)

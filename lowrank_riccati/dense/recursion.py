@@ -13,7 +13,7 @@ import numpy as np
 from numpy.linalg import LinAlgError, cholesky, eigh
 
 from ..core.linalg import EPS, Matrix, adjoint
-from .kernels import hermitian_product, inverse, plus_identity, thin_factor, triangular_inverse
+from .kernels import hermitian_product, inverse, is_definite, plus_identity, thin_factor, triangular_inverse
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,9 +61,8 @@ def _compressed(M: Hermitian) -> Hermitian:
     if not 16 < width < n // 2:
         return M
     gram = adjoint(M.F) @ M.F
-    with suppress(LinAlgError):
-        # Cholesky tells at a tenth of the cost that there is nothing to drop.
-        cholesky(plus_identity(gram, -EPS * np.trace(gram).real))
+    # Cholesky tells at a tenth of the cost whether there is anything to drop.
+    if is_definite(plus_identity(gram, -EPS * np.trace(gram).real)):
         return M
     energies, directions = eigh(gram)
     return Thin(M.F @ directions[:, energies > EPS / 16 * energies.max()])

@@ -38,7 +38,7 @@ def doubling(recursion: Recursion) -> Iterator[Step]:
         yield Step(full(recursion.Q), remainder, dual=recursion.G)
 
 
-def factored_smith(A: Matrix, Q: Matrix, discrete: bool) -> Iterator[Step] | None:
+def thin_smith(A: Matrix, Q: Matrix, discrete: bool) -> Iterator[Step] | None:
     """Return the squared Smith steps as those of SDA without a G, or None unless Q has a low rank.
 
     A Lyapunov equation that may be singular gets None too: a ladder would make it look harmless.

@@ -11,7 +11,7 @@ from .arguments import options
 from .cyclic_reduction import cyclic_reduction, nme_fixed_point, sda2
 from .driver import DOUBLING_STEPS, PLAIN_STEPS, Options, Run, iterate
 from .equation import Equation, Inputs
-from .kernels import power_of_two, scaled
+from .kernels import is_definite, power_of_two, scaled
 from .plans import plan_of
 from .result import DenseSolution, Outcome
 from .riccati import first_verified
@@ -19,20 +19,12 @@ from .riccati import first_verified
 NME_METHODS = {"cyclic_reduction": cyclic_reduction, "sda2": sda2, "fixed_point": nme_fixed_point}
 
 
-def _is_definite(M: Matrix) -> bool:
-    try:
-        np.linalg.cholesky(M)
-    except np.linalg.LinAlgError:
-        return False
-    return True
-
-
 @np.errstate(all="ignore")
 def _solve(A: Matrix, Q: Matrix, settings: Options) -> Outcome:
     n = len(A)
     if not n:
         return Outcome(DenseSolution(X=Q.copy(), residual=0.0, method=settings.method))
-    if not _is_definite(Q):
+    if not is_definite(Q):
         raise InputError(f"Q must be positive definite, but has the eigenvalue {eigvalsh(Q)[0]:.4g}.")
     D = power_of_two(np.diag(Q).real ** -0.5)
     A, Q, zero = scaled(D, A, D), scaled(D, Q, D), np.zeros((n, n))
@@ -47,7 +39,7 @@ def _solve(A: Matrix, Q: Matrix, settings: Options) -> Outcome:
     fallback = plan_of(equation, ["schur"] if settings.method == "auto" else [], settings)
     outcome = first_verified(equation, [(method, run), *fallback], settings)
     solution = outcome.solution
-    if not _is_definite(solution.X):
+    if not is_definite(solution.X):
         least = eigvalsh(scaled(1 / D, A + Q + adjoint(A), 1 / D))[0]
         raise NoSolutionError(
             f"A/z + Q + A* z has the eigenvalue {show_eigenvalue(least)} at z = 1. A positive definite "

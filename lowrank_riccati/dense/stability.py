@@ -4,11 +4,11 @@ from contextlib import suppress
 from typing import Literal, NamedTuple
 
 import numpy as np
-from numpy.linalg import LinAlgError, cholesky
+from numpy.linalg import LinAlgError
 
 from ..core.linalg import EPS, Matrix, Vector, adjoint
 from .equation import Equation, Point
-from .kernels import inverse, norm, plus_identity, probes, ratio, scaled, times
+from .kernels import inverse, is_definite, norm, plus_identity, probes, ratio, scaled, times
 from .parameters import spectral_range
 from .schur import qz
 
@@ -74,12 +74,7 @@ def _has_lyapunov_function(point: Point) -> bool:
     # With a damping α, γ must lie between μ ‖X‖ / α and α / ‖G‖.
     W = plus_identity(X, np.sqrt(ratio(mu, G_size)) * np.sqrt(norm(X)))
     WL = W @ L
-    with suppress(LinAlgError):
-        return all(
-            np.isfinite(cholesky(M).diagonal()).all()
-            for M in (plus_identity(-WL - adjoint(WL), -2 * mu * norm(W)), W)
-        )
-    return False
+    return is_definite(plus_identity(-WL - adjoint(WL), -2 * mu * norm(W))) and is_definite(W)
 
 
 def _least_triplet(point: Point, z: complex) -> tuple[float, Vector, Vector]:

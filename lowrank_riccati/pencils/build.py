@@ -20,6 +20,14 @@ from .matrices import MatrixPencil
 from .second_order import second_order_form
 
 
+def _condensed(family: Family) -> Family:
+    """K − s D + s² M if the family is the first-order form of that, and else the family itself."""
+    if form := second_order_form(*family.terms):
+        M, D, K = form
+        return Family(K, -D, M)
+    return family
+
+
 class Model:
     """The user's A and E, sparse or matrix-free, and the pencils made of them."""
 
@@ -43,21 +51,31 @@ class Model:
         """The algebraic structure, if E is singular."""
         return find_manifold(self.A, self.E) if self.explicit and self.E is not None and self.n else None
 
+    def _matrices(self, sign: int) -> tuple[Operator, Operator | None]:
+        return cayley_matrices(sign * self.A, self.E) if sign else (self.A, self.E)
+
+    def _family(self, A: Operator, E: Operator | None) -> Family:
+        return Family(A, self._identity if E is None else E)
+
+    def factored_family(self, sign: int = 0) -> Family:
+        """The matrices that a built-in back end factors for `plain(sign)`."""
+        return _condensed(self._family(*self._matrices(sign)))
+
     def _engine(self, family: Family | None, sign: int) -> Engine:
         if family is None or not isinstance(self._backend, str):
             assert not isinstance(self._backend, str)
             engine: Engine = UserEngine(self._backend, self._identity if self.E is None else self.E)
             return CayleyEngine(engine, sign) if sign else engine
-        if form := second_order_form(*family.terms):
-            M, D, K = form
-            engine = choose_engine(self._backend, Family(K, -D, M), self.resources, self._columns)
-            return SecondOrderEngine(engine, M, D)
-        return choose_engine(self._backend, family, self.resources, self._columns)
+        factored = _condensed(family)
+        engine = choose_engine(self._backend, factored, self.resources, self._columns)
+        return (
+            engine if factored is family else SecondOrderEngine(engine, factored.terms[2], -factored.terms[1])
+        )
 
     def plain(self, sign: int = 0) -> Pencil:
         """The pencil (A, E), or for sign = ±1 the Cayley transform of (±A, E), with nothing projected."""
-        A, E = cayley_matrices(sign * self.A, self.E) if sign else (self.A, self.E)
-        family = Family(A, self._identity if E is None else E) if self.explicit else None
+        A, E = self._matrices(sign)
+        family = self._family(A, E) if self.explicit else None
         is_complex = any(M.dtype.kind == "c" for M in (A, E) if M is not None)
         self._caches.append(Factorizations(lambda: self._engine(family, sign), is_complex, self.resources))
         pencil = MatrixPencil(A, E, family is not None and family.hermitian, self._caches[-1], self.resources)

@@ -15,7 +15,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 from lowrank_riccati import InputError, LowRankSolution, Stats, SylvesterSolution, System
 from lowrank_riccati.core import storage
-from lowrank_riccati.core.storage import SOLUTION_SUFFIXES, SYSTEM_SUFFIXES, atomic_path, check_output_path
+from lowrank_riccati.core.atomic import atomic_path, check_output_path
+from lowrank_riccati.core.storage import SOLUTION_SUFFIXES, SYSTEM_SUFFIXES
 from lowrank_riccati.io import load_matrix, load_solution, load_system
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
