@@ -16,7 +16,7 @@ Solve = Callable[[Matrix], Matrix]
 
 def needs_no_supernodes(family: Family) -> bool:
     """Whether the separators are so narrow that dense blocks would gain nothing, as on most 2-D meshes."""
-    return not family.is_complex and family.fill.flops < min(1e9, 5e7 + 2e4 * family.n)
+    return not (family.is_complex or family.has_hubs) and family.fill.flops < min(1e9, 5e7 + 2e4 * family.n)
 
 
 def simplicial_costs(family: Family, fill: Fill | None = None) -> Costs:

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from ..core.linalg import EPS, Operator, Sparse, Vector
 from .fill import Fill, predict_fill
-from .ordering import adjacency, fill_reducing_order, minimum_degree, nested_dissection
+from .ordering import adjacency, fill_reducing_order, hubs, minimum_degree, nested_dissection
 
 #: Up to this many operations in a factorization, nested dissection does not earn what it costs.
 SMALL_FACTORIZATION = 2e8
@@ -73,6 +73,11 @@ class Family:
         return bool(np.count_nonzero(self.pattern.diagonal()) >= 0.6 * self.n)
 
     @cached_property
+    def has_hubs(self) -> bool:
+        """Whether a few unknowns are coupled to many others."""
+        return bool(hubs(self.graph).any())
+
+    @cached_property
     def fill(self) -> Fill:
         """The predicted size of a factorization."""
         return predict_fill(self.graph)
@@ -80,7 +85,9 @@ class Family:
     @cached_property
     def order(self) -> Vector:
         """The fill-reducing order."""
-        positions = minimum_degree if self.fill.flops < SMALL_FACTORIZATION else nested_dissection
+        # Minimum degree makes tall trees, along which the row of a hub would fill in.
+        is_easy = self.fill.flops < SMALL_FACTORIZATION and not self.has_hubs
+        positions = minimum_degree if is_easy else nested_dissection
         return fill_reducing_order(self.graph, self.pattern.diagonal() == 0, positions)
 
     @cached_property

@@ -42,11 +42,19 @@ def _model(n: float, edges: float, width: float) -> Fill:
 def predict_fill(graph: Sparse, carefully: bool = False) -> Fill:
     """Estimate the fill. With `carefully`, also ask METIS, which finds the narrow cuts of tree-like nets."""
     is_hub = hubs(graph)
-    if is_hub.any():
-        graph = graph[~is_hub][:, ~is_hub]
-    n, border = graph.shape[0], 2.0 * is_hub.sum() * len(is_hub)
+    rest = graph[~is_hub][:, ~is_hub] if is_hub.any() else graph
+    (entries, flops), width = _without_hubs(rest, carefully)
+    # The row of a hub fills in along the separators that lie above its neighbours.
+    n, count = graph.shape[0], float(is_hub.sum())
+    border = np.minimum(np.diff(graph.indptr)[is_hub] * (np.log2(n + 1) + 4 * width), n).sum()
+    return Fill(float(entries + 2 * border + count**2), float(flops + border * min(count, width) + count**3))
+
+
+def _without_hubs(graph: Sparse, carefully: bool) -> tuple[Fill, int]:
+    """The fill, and the width of the top separator."""
+    n = graph.shape[0]
     if not graph.nnz:
-        return Fill(n + border, 0)
+        return Fill(n, 0), 0
     labels: Vector = connected_components(graph, connection="strong")[1]
     sizes = np.bincount(labels)
     largest = labels == sizes.argmax()
@@ -57,4 +65,4 @@ def predict_fill(graph: Sparse, carefully: bool = False) -> Fill:
     share = sizes.max() / n
     entries, flops = _model(sizes.max(), graph.nnz * share, width)
     copies = float(((sizes / sizes.max()) ** 1.2).sum())
-    return Fill(max(entries * copies, n + graph.nnz) + border, flops * copies)
+    return Fill(max(entries * copies, n + graph.nnz), flops * copies), width

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from ..core.linalg import Matrix, Sparse, Vector
 from .family import evaluate
+from .ordering import long_rows
 
 COARSEST = 200
 #: A level whose rows are this dominant is solved well enough by its smoother.
@@ -36,6 +37,8 @@ def _prolongation(stiffness: Sparse) -> Sparse | None:
     # Row sums bound the spectral radius; PyAMG's own estimate draws on NumPy's global random state.
     sums = abs(stiffness).sum(axis=1)
     damping = 1.5 * np.sign(stiffness.diagonal()) / np.where(sums > 0, sums, 1)
+    # Smoothing a long row would couple all the aggregates that it touches, and fill the coarse matrix.
+    damping[long_rows(stiffness)] = 0
     return sp.csr_array(tentative - sp.diags_array(damping) @ (stiffness @ tentative))
 
 

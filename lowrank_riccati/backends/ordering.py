@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import maximum_bipartite_matching
 from scipy.sparse.linalg import spilu
 
 from ..core.linalg import Sparse, Vector
@@ -22,10 +23,19 @@ def adjacency(pattern: Sparse) -> Sparse:
     return graph
 
 
+def long_rows(matrix: Sparse) -> Vector:
+    """Mark the rows with far more entries than the others."""
+    lengths = np.diff(matrix.indptr)
+    return lengths > max(50, 10 * lengths.mean())
+
+
 def hubs(graph: Sparse) -> Vector:
-    """Mark the few vertices that touch much of the graph. They hide its separators, and go last."""
-    degree = np.diff(graph.indptr)
-    return degree > max(50, 10 * degree.mean(), 2 * np.sqrt(len(degree)))
+    """Mark the few vertices that touch many others, like a circuit's supply. They hide its separators.
+
+    They go last, as a dense block, so of more than 2√n candidates only those of that degree count.
+    """
+    candidates, most = long_rows(graph), 2 * np.sqrt(graph.shape[0])
+    return candidates if candidates.sum() <= most else candidates & (np.diff(graph.indptr) > most)
 
 
 def nested_dissection(graph: Sparse) -> Vector:
@@ -81,5 +91,6 @@ def bisection_width(graph: Sparse) -> int:
 
     with _metis:
         _, part = pymetis.part_graph(2, pymetis.CSRAdjacency(graph.indptr, graph.indices))
-    side = np.asarray(part, dtype=float)
-    return int(min(np.count_nonzero((graph @ s)[s == 0]) for s in (side, 1 - side)))
+    side = np.asarray(part, dtype=bool)
+    # By König's theorem, the fewest vertices that cover the cut edges are as many as a maximum matching has.
+    return int(np.count_nonzero(maximum_bipartite_matching(graph[side][:, ~side]) >= 0))

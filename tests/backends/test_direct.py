@@ -13,6 +13,7 @@ import lowrank_riccati as lr
 from lowrank_riccati.backends import selection
 from lowrank_riccati.backends.cache import Factorizations
 from lowrank_riccati.backends.family import Family
+from lowrank_riccati.backends.multigrid import build_hierarchy
 from lowrank_riccati.backends.superlu import GuardedLU, SuperLU
 from lowrank_riccati.core import resources
 from lowrank_riccati.core.resources import Resources
@@ -66,6 +67,28 @@ def test_a_tree_is_not_mistaken_for_a_thick_mesh():
     children = np.arange(1, 2**14)
     tree = sp.csr_array((np.ones(len(children)), (children, (children - 1) // 2)), shape=(2**14,) * 2)
     assert Family(tree + tree.T).fill.entries < 20 * 2**14
+
+
+@pytest.mark.parametrize("supplies", [1, 20, 150])
+@pytest.mark.parametrize("backend", ["auto", "superlu", "amg"])
+def test_a_line_with_supply_nodes_is_neither_overestimated_nor_filled_in(supplies, backend):
+    n, rng = 20_000, np.random.default_rng(0)
+    nodes = np.arange(1, n)
+    ends = np.r_[nodes, nodes[::2]], np.r_[nodes - 1, 100 * rng.integers(0, supplies, n // 2)]
+    links = sp.csr_array((np.ones(len(ends[0])), ends), shape=(n, n))
+    A, B = links + links.T - sp.diags_array((links + links.T).sum(axis=1) + 0.01), rng.normal(size=(n, 1))
+    engine = SuperLU(family := Family(sp.csr_array(A), sp.eye_array(n, format="csr")))
+    engine.prepare()
+    # This is the estimate on which a model would be refused.
+    assert (
+        0.4
+        < selection.predict_fill(family.graph, carefully=True).entries / engine.factorize(-1.0).entries
+        < 4
+    )
+    assert sum(level.terms[0].nnz for level in build_hierarchy(family.terms, True)) < 4 * A.nnz
+    X = lr.lyapunov(A, B=B, backend=backend)
+    v = rng.normal(size=(n, 1))
+    assert np.linalg.norm(A @ (X @ v) + X @ (A @ v) + B @ (B.T @ v)) < 1e-9 * np.linalg.norm(B) ** 2
 
 
 def test_a_dense_row_does_not_spoil_the_order():
