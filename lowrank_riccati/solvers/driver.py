@@ -96,10 +96,12 @@ class Driver:
                 return self._take_over(problem, scale, step)
         return step, stop
 
-    def _improve(self, equation: Lyapunov, known: Outcome, tol: float, watch: bool, again: bool) -> Outcome:
-        """One round: solve for what the `known` X lacks, compress, and verify."""
+    def _improve(
+        self, equation: Lyapunov, known: Outcome, tol: float, aim: float, watch: bool, again: bool
+    ) -> Outcome:
+        """One round: solve for what the `known` X lacks of the residual `aim`, compress, and verify."""
         X, scale = known.X, equation.scale(known.X)
-        tolerance = max(tol, EPS / 10) * scale
+        tolerance = max(aim, EPS / 10) * scale
         problem = correction(equation, X, tolerance)
         if X.rank and (ratio := (problem.constant.norm() + 0.2 * tolerance) / (known.residual * scale)) < 0.8:
             # The standard form of a DARE has a residual of its own, here the smaller one.
@@ -129,22 +131,27 @@ class Driver:
         self, equation: Lyapunov, X: Factored, watch_stability: bool = True, tol: float | None = None
     ) -> Outcome:
         """Improve X until its residual meets the tolerance, or it is clear why it will not."""
-        tol = tol or self.options.tol
+        aim = tol = tol or self.options.tol
         best = verify(equation, X, tol)
         for round_ in range(ROUNDS):
             # A loose tolerance is no reason to return X = 0, which has a residual of 1.
             has_begun = bool(round_ or X.rank or not best.residual)
             if has_begun and (best.residual <= tol or is_rounding(equation, best, normwise=False)):
                 break
-            outcome = self._improve(equation, best, tol, watch_stability, again=round_ > 0)
+            outcome = self._improve(equation, best, tol, aim, watch_stability, again=round_ > 0)
             stalled = has_begun and not outcome.residual < best.residual / 1.5
             best = (
                 outcome
                 if outcome.residual < best.residual or not has_begun
                 else best._replace(stop=outcome.stop)
             )
-            if stalled or outcome.stop not in (Stop.REACHED, Stop.EXHAUSTED):
+            if outcome.stop not in (Stop.REACHED, Stop.EXHAUSTED):
                 break
+            if stalled:
+                if aim < tol or is_rounding(equation, best, normwise=True):
+                    break
+                # A DARE can magnify what its standard form leaves over, so aim lower, once.
+                aim = tol / 30
         if best.residual <= tol and best.stop is not Stop.INTERRUPTED:
             return best._replace(stop=None)
         if watch_stability and best.stop not in ABANDONED:

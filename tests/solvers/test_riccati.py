@@ -104,6 +104,16 @@ def test_K0_must_stabilize_and_does_not_change_the_answer(method, discrete):
         solve(s.A, s.B, s.C, E=s.E, K0=-K0, method=method)
 
 
+@pytest.mark.filterwarnings("ignore:The residual is")
+@pytest.mark.parametrize("method", ["radi", "newton_adi"])
+@pytest.mark.parametrize("seed", range(8))
+def test_a_large_gain_does_not_stall_a_dare_above_its_rounding_level(method, seed):
+    s = plant(9, discrete=True, growth=80, seed=seed)
+    X, dense = (lr.dare(s.A, s.B, s.C, E=s.E, method=name) for name in (method, "dense"))
+    residuals = [riccati_residual(each, s.A, s.B, s.C, s.E, discrete=True) for each in (X, dense)]
+    assert residuals[0] <= max(1.05e-10, 30 * residuals[1])
+
+
 @pytest.mark.parametrize("R", [[[1, 0], [0, -1]], [[1, 1], [1, 1]], 0, [[1, 2], [0, 1]]])
 def test_R_must_be_hermitian_positive_definite(R):
     s = plant()
