@@ -148,7 +148,7 @@ class Driver:
             if outcome.stop not in (Stop.REACHED, Stop.EXHAUSTED):
                 break
             if stalled:
-                if aim < tol or is_rounding(equation, best, normwise=True):
+                if aim < tol or (best.residual > 10 * tol and is_rounding(equation, best, normwise=True)):
                     break
                 # A DARE can magnify what its standard form leaves over, so aim lower, once.
                 aim = tol / 30
