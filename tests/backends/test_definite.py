@@ -126,7 +126,7 @@ def test_indefinite_and_complex_shifts_go_to_superlu(name):
     s = lr.gallery.reaction_diffusion(30)
     X = lr.care(s.A, s.B, s.C, backend=name, shifts=[-15, -100 + 30j, -900, -5000])
     assert riccati_residual(X, s.A, s.B, s.C) <= 1.05e-10
-    with pytest.raises(lr.InputError, match=r"Hermitian|symmetric"):
+    with pytest.raises(lr.InputError, match="Hermitian" if name == "cholmod" else "real symmetric"):
         lr.lyapunov(plant().A, B=plant().B, backend=name)
 
 

@@ -90,6 +90,9 @@ def test_every_cayley_transform_of_a_care_has_its_solution_as_fixed_point(draw, 
     A = closed_loop + G @ X
     hamiltonian = Hamiltonian(A, Thin(B) if is_thin else G, X @ G @ X - H(A) @ X - X @ A)
     assert distance(step(hamiltonian.cayley(tau), X), X) < 1e-9
+    for chosen in hamiltonian.moduli().ladder():
+        A, G, Q = map(full, hamiltonian.cayley(chosen))
+        assert imbalance(Q, H(A) @ X @ np.linalg.solve(draw.I + G @ X, A), -X) < 1e-10
 
 
 @given(draws())

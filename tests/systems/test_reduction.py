@@ -99,8 +99,7 @@ def test_lqr_and_kalman_count_the_feedthrough(is_complex, discrete, method):
 
 @pytest.mark.parametrize("method", ["auto", "radi"])
 def test_lqg_balancing_reduces_an_unstable_model(method):
-    # With the seed 0, rounding alone leaves the filter equation a residual between 3e-11 and 1.4e-10.
-    s = plant(10, growth=80, seed=1)
+    s = plant(10, growth=80)
     with pytest.raises(lr.UnstableError, match="lqg_balanced_truncation"):
         lr.balanced_truncation(s)
     reduction = lr.lqg_balanced_truncation(s, order=12, method=method)
