@@ -2,7 +2,7 @@
 
 Forward substitution is x ← x − (L − I) x, if each entry of x is final by the time it is read. SciPy's
 product kernels go through the matrix in order, so they do just that when input and output are one array.
-That is twice as fast as SuperLU's solve. The kernels are private, so `are_available` tries them first.
+That is up to twice as fast as SuperLU's solve. The kernels are private, so `are_available` tries them.
 """
 
 from functools import cache

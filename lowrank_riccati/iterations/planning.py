@@ -121,7 +121,7 @@ class Planner:
         real, nonreal = (pencil.factorizations.costs(kind) for kind in (False, True))
         self._step = np.array([real.solve(columns), nonreal.solve(columns)]) / self._lanes
         self._step += overhead * columns * np.array([1, 2])
-        self._factorization = np.array([kind.factorization for kind in (real, nonreal)])
+        self._factorization = np.array([real.factorization, nonreal.factorization])
         if inputs and pencil.factorizations.engine.exact:
             self._factorization += [real.solve(inputs), nonreal.solve(inputs)]
         # Rent or buy: a run that has already spent much on steps was mispredicted, and may be again.
