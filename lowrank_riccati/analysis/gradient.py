@@ -62,7 +62,7 @@ def _algebraic(solver: SystemSolver, dual: bool, weights: Matrix) -> tuple[list[
 
     `weights` is the first of those, Q B. If `dual`, it is P C*, and the Xₖ are those of R* C*.
     """
-    pencil, units = solver.pencil, solver.model.units
+    pencil, units = solver.pencil, solver.operators.units
     assert isinstance(pencil, DescriptorPencil)
     manifold, other, units = (
         (pencil.manifold.H, pencil, units.H) if dual else (pencil.manifold, pencil.H, units)
@@ -75,7 +75,7 @@ def _algebraic(solver: SystemSolver, dual: bool, weights: Matrix) -> tuple[list[
 
 
 def _gradient(solver: SystemSolver, tol: float | None) -> Gradient:
-    system, workers, A, E = solver.system, solver.model.resources.workers, *solver.model.given
+    system, workers, A, E = solver.system, solver.operators.resources.workers, *solver.operators.given
     is_discrete, D = system.dt is not None, solver.D
     if not solver.is_proper or (D.any() and not is_discrete):
         raise InputError(

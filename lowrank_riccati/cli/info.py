@@ -12,8 +12,8 @@ from ..core.errors import InputError
 from ..core.resources import show_bytes
 from ..io.load import Loaded
 from ..pencils.base import Pencil
-from ..pencils.build import Model
 from ..pencils.descriptor import DescriptorPencil
+from ..pencils.operators import Operators
 from ..pencils.second_order import second_order_form
 from ..solvers.methods import goes_dense
 from ..solvers.options import LINEAR_METHODS, Options
@@ -55,21 +55,22 @@ def _add_names(report: Report, loaded: Loaded) -> None:
         )
 
 
-def _add_kind(report: Report, model: Model, pencil: Pencil) -> None:
-    is_second_order = model.E is not None and second_order_form(model.A, model.E) is not None
+def _add_kind(report: Report, operators: Operators, pencil: Pencil) -> None:
+    is_second_order = operators.E is not None and second_order_form(operators.A, operators.E) is not None
     index = pencil.manifold.index if isinstance(pencil, DescriptorPencil) else 0
     kind = "second_order" if is_second_order else "descriptor" if index else "first_order"
-    words = [f"second order with {counted(model.n // 2, 'position')}" if is_second_order else "first order"]
+    positions = counted(operators.n // 2, "position")
+    words = [f"second order with {positions}" if is_second_order else "first order"]
     if index:
         words.append(f"descriptor of index {index} with {counted(pencil.order, 'finite eigenvalue')}")
     report.add("kind", ", ".join(words), kind=kind, index=index, finite_eigenvalues=pencil.order)
 
 
-def _add_plan(report: Report, model: Model, system: System) -> None:
-    family = model.factored_family(sign=int(system.dt is not None))
+def _add_plan(report: Report, operators: Operators, system: System) -> None:
+    family = operators.factored_family(sign=int(system.dt is not None))
     backend = None
     try:
-        engine = choose_engine("auto", family, model.resources, system.m + system.p)
+        engine = choose_engine("auto", family, operators.resources, system.m + system.p)
     except InputError as error:
         report.facts["obstacle"] = in_flags(str(error))
         verdict = f"none. {report.facts['obstacle']}"
@@ -97,15 +98,15 @@ def info(memory: int | None, workers: int | None, **given: Any) -> Report:
         _add_matrix(report, name, getattr(system, name))
     _add_names(report, loaded)
     options = Options.parse({"memory": memory, "workers": workers}, LINEAR_METHODS)
-    with session(system.A, system.E, options, system.m + system.p) as model:
+    with session(system.A, system.E, options, system.m + system.p) as operators:
         try:
-            pencil = model.pencil(sign=int(system.dt is not None))
+            pencil = operators.pencil(sign=int(system.dt is not None))
         except InputError as error:
             report.add("kind", f"unsupported. {error}", kind="unsupported", obstacle=str(error), backend=None)
             return report
-        _add_kind(report, model, pencil)
+        _add_kind(report, operators, pencil)
         if goes_dense(pencil, system.m, options):
             report.add("back end", "none: it is solved densely", backend="dense", predicted_fill=None)
         else:
-            _add_plan(report, model, system)
+            _add_plan(report, operators, system)
     return report

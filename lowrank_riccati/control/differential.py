@@ -15,7 +15,7 @@ from ..core.factors import Factored, beside, combine, inner
 from ..core.linalg import Matrix, Vector, adjoint
 from ..core.results import LowRankSolution, Progress, Stats
 from ..iterations.subspace import Subspace
-from ..pencils.build import Model
+from ..pencils.operators import Operators
 from ..solvers.equations import inverse_root
 from ..solvers.journal import reporter
 from ..solvers.methods import goes_dense
@@ -158,12 +158,12 @@ def _initial_factor(X0: Any, n: int) -> Matrix:
 
 
 def _solve(
-    model: Model, B: Matrix, C: Matrix, T: Matrix, Z0: Matrix, times: Vector, options: Options
+    operators: Operators, B: Matrix, C: Matrix, T: Matrix, Z0: Matrix, times: Vector, options: Options
 ) -> Trajectory:
-    model.rescale(B if B.size else None, C if B.size else None)
-    pencil, units, workers = model.pencil().H, model.units.H, model.resources.workers
-    model.require_consistent(B, False)
-    model.require_consistent(adjoint(C), True)
+    operators.rescale(B if B.size else None, C if B.size else None)
+    pencil, units, workers = operators.pencil().H, operators.units.H, operators.resources.workers
+    operators.require_consistent(B, False)
+    operators.require_consistent(adjoint(C), True)
     data = _Data(
         pencil.H.project_left(units.H.to_equations(B @ T)),
         pencil.project_left(units.to_equations(adjoint(C))),
@@ -171,7 +171,7 @@ def _solve(
     )
     sources = beside(data.W, pencil.apply_E(data.Z0))
     sources = sources[:, sources.any(axis=0)]
-    require_room("C", sources, model.resources)
+    require_room("C", sources, operators.resources)
     is_real = not (pencil.is_complex or any(map(np.iscomplexobj, data)))
     if dense := goes_dense(pencil, sources.shape[1], options):
         space = Subspace(pencil, float if is_real else complex)
@@ -182,13 +182,16 @@ def _solve(
         small, changes = _Projection(space, data), [0.0]
     else:
         small, changes = _settle(basis, data, times, options)
-    with model.resources.phase("projected"):
+    with operators.resources.phase("projected"):
         coordinates = small.at(times)
-    with model.resources.phase("verification"):
+    with operators.resources.phase("verification"):
         residuals, V = small.residuals(coordinates), combine(space.V, small.right, workers)
-    method, (factorizations, solves, seconds) = "dense" if dense else "projection", model.resources.totals()
+    method, (factorizations, solves, seconds) = (
+        "dense" if dense else "projection",
+        operators.resources.totals(),
+    )
     stats = Stats(method, pencil.factorizations.name, len(changes), factorizations, solves, seconds)
-    V, inputs, E, error = units.from_states(V), T @ adjoint(small.G), model.given[1], changes[-1]
+    V, inputs, E, error = units.from_states(V), T @ adjoint(small.G), operators.given[1], changes[-1]
     return Trajectory(times, V, coordinates, inputs, E, residuals, error, error <= options.tol, stats)
 
 
@@ -251,8 +254,8 @@ def differential_riccati(
     if (signs < 0).any():
         raise InputError("R must be positive definite: otherwise X may escape to infinity in finite time.")
     Z0 = _initial_factor(X0, n)
-    with session(A, E, checked, len(C) + Z0.shape[1]) as model:
-        result = _solve(model, B, C, T, Z0, times, checked)
+    with session(A, E, checked, len(C) + Z0.shape[1]) as operators:
+        result = _solve(operators, B, C, T, Z0, times, checked)
     shortfall = f"X still changes by {result.error:.1e}, above tol = {checked.tol:.1e}"
     if result.error > max(NOISE, checked.tol) and checked.strict:
         raise ConvergenceError(

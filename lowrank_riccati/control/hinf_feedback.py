@@ -44,7 +44,7 @@ class _Game:
             solver,
             controls,
             solver.pencil.H,
-            solver.model.units.H,
+            solver.operators.units.H,
         )
         is_complex = self._pencil.is_complex or any(map(np.iscomplexobj, (*solver.ports, solver.D)))
         self._space = Subspace(self._pencil, complex if is_complex else float)

@@ -25,13 +25,13 @@ class Assembly:
 
     def __init__(self, parts: Parts, request: Request) -> None:
         self.parts, self.request, self.label = parts, request, parts.label
-        self.is_saved = bool(parts.model.manifest)
+        self.is_saved = bool(parts.stored.manifest)
         self.names: dict[str, Any] = {"input_names": None, "output_names": None}
         #: The orders of the matrices that were read, by which others are judged to fit.
         self.orders: set[int] = set()
 
     def system(self) -> System:
-        roles, dt = self.parts.model.parts.keys(), self._step()
+        roles, dt = self.parts.stored.parts.keys(), self._step()
         if "A" in roles:
             return self._first_order(dt)
         if not {"M", "K"} <= roles:
@@ -60,7 +60,7 @@ class Assembly:
 
     def _named(self, side: str, n: int, names: Any) -> Matrix:
         check_claim(self.label, f"{len(names)} {side}s", 8 * n * len(names), self.parts.limit)
-        vectors, self.names[f"{side}_names"] = ports.vectors(self.parts.model, n, names)
+        vectors, self.names[f"{side}_names"] = ports.vectors(self.parts.stored, n, names)
         return vectors
 
     def _ports(self, role: str, matrix: Any, n: int, extra: int) -> Matrix:
@@ -71,7 +71,7 @@ class Assembly:
         return dense if role == "B" else dense.T
 
     def _inputs(self, n: int, extra: int = 0) -> Matrix:
-        model, count = self.parts.model, self.request.random_inputs
+        model, count = self.parts.stored, self.request.random_inputs
         self.parts.settle("B")
         if count is not None:
             check_claim(self.label, f"{count} random inputs", 8 * n * count, self.parts.limit)
@@ -117,7 +117,7 @@ class Assembly:
         ):
             return None  # A damping matrix, kept beside the first-order form that was made of it.
         if self.request.inputs is not None or self.request.outputs is not None:
-            if shape and not has_entries(self.parts.stored("D", Need(p, m))):
+            if shape and not has_entries(self.parts.from_file("D", Need(p, m))):
                 self.parts.settle("D")
             elif shape and not self.parts.is_leftover("D"):
                 self.parts.settle("D")
@@ -139,7 +139,7 @@ class Assembly:
         """Return E, and whether the file calls it M."""
         need = Need(n, n, is_square=True)
         E = self.parts.optional("E", (n, n), is_square=True)
-        has_own_E = E is not None and "E" in self.parts.model.parts
+        has_own_E = E is not None and "E" in self.parts.stored.parts
         is_called_M = not has_own_E and self.parts.shape("M", need) == (n, n)
         if is_called_M:
             self.parts.settle("M")
@@ -149,7 +149,7 @@ class Assembly:
         if E is None:
             return None, False
         E = self.parts.square("E", E, n)
-        is_stand_in = "E" not in self.parts.given and self.parts.model.manifest.get("identity_E")
+        is_stand_in = "E" not in self.parts.given and self.parts.stored.manifest.get("identity_E")
         return None if is_stand_in and is_identity(E) else E, is_called_M
 
     def _constraints(self, n: int) -> tuple[Sparse, Sparse] | None:
@@ -206,7 +206,7 @@ class Assembly:
         constraints = self._constraints(n) if has_M else None
         extra = 0 if constraints is None else constraints[1].shape[0]
         B, role = self._inputs(n, extra), "C"
-        if extra and "C" not in self.parts.model.parts and "Cv" in self.parts.model.parts:
+        if extra and "C" not in self.parts.stored.parts and "Cv" in self.parts.stored.parts:
             role = "Cv"  # In a flow model, the output of the velocities.
         C = self._outputs(n, B, role, extra)
         if constraints is not None:
@@ -219,19 +219,19 @@ class Assembly:
         return System(A, B, C, self._feedthrough(len(C), B.shape[1]), E, dt, **self.names)
 
     def _free(self) -> Any:
-        fixed = self.parts.model.fixed
+        fixed = self.parts.stored.fixed
         return None if fixed is None else np.flatnonzero(~fixed)
 
     def _damping(self, n: int) -> tuple[Operator | None, str]:
         """Return the damping, and the file's letter for it: E as in the MOR Wiki, or else D, or else C."""
         parts, need = self.parts, Need(n, n, is_square=True)
         damping = parts.optional("E", (n, n), is_square=True)
-        if damping is not None and "E" in parts.model.parts:
+        if damping is not None and "E" in parts.stored.parts:
             return damping, "E"
         if parts.shape("D", need) == (n, n):
             parts.settle("D")
             return parts.optional("D", (n, n), is_square=True) if damping is None else damping, "D"
-        if n > 1 and self._has_square_C(n) and not is_identity(C := parts.stored("C", need)):
+        if n > 1 and self._has_square_C(n) and not is_identity(C := parts.from_file("C", need)):
             parts.settle("C")
             if damping is None:
                 parts.announce(
@@ -254,7 +254,7 @@ class Assembly:
         Cp, Cv = parts.take("Cp", need), parts.take("Cv", need)
         if Cp is not None:
             Cp = parts.dense("Cp", Cp, None, n)
-        elif Cv is None or (role and parts.stored(role, need) is not None):
+        elif Cv is None or (role and parts.from_file(role, need) is not None):
             if role and n > 1 and self._has_square_C(n):
                 parts.announce(f"its C is {n} × {n}, and is taken for {n} outputs, not for the damping")
             Cp = self._outputs(n, B, role)

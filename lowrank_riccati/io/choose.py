@@ -10,9 +10,9 @@ from . import archives, names
 from .contents import Place, set_variables, stray
 from .exports import Job, export_model, find_jobs
 from .exports.survey import piece_of
-from .model import Model, find_model, whole_models
 from .request import Request
 from .source import Reading, Variable, byte_limit
+from .stored_model import StoredModel, find_model, whole_models
 
 
 def jobs_at(place: Place, request: Request) -> list[Job]:
@@ -66,14 +66,14 @@ def _related(place: Place, stem: str) -> archives.Members:
     return {name: opener for name, opener in place.files.items() if name.startswith(starts)}
 
 
-def _lettered(place: Place, request: Request) -> Model:
+def _lettered(place: Place, request: Request) -> StoredModel:
     variables = place.variables(companions=True)
-    model = find_model(place.label, variables, request.name)
-    lead = model.parts.get("A") or model.parts.get("K")
-    if model.manifest or lead is None or not any(each.member for each in model.parts.values()):
-        return model
+    stored = find_model(place.label, variables, request.name)
+    lead = stored.parts.get("A") or stored.parts.get("K")
+    if stored.manifest or lead is None or not any(each.member for each in stored.parts.values()):
+        return stored
     files = _related(place, "".join(lead.path[-2:-1]))
-    return replace(model, spare=[*model.spare, *_strays(files, variables)])
+    return replace(stored, spare=[*stored.spare, *_strays(files, variables)])
 
 
 def _check_complete(place: Place, request: Request) -> None:
@@ -130,7 +130,7 @@ def _prefers_letters(place: Place, request: Request, jobs: list[Job], beside: li
     return True
 
 
-def _exported(place: Place, request: Request, jobs: list[Job]) -> Model:
+def _exported(place: Place, request: Request, jobs: list[Job]) -> StoredModel:
     # Several jobs may share a folder, and the files of the others are not left over from this one.
     exported = {piece.name for job in find_jobs(place.files) if job.is_complete for piece in job.pieces}
     related = _related(place, jobs[0].lead.job.partition(" ")[0])
@@ -147,7 +147,7 @@ def _exported(place: Place, request: Request, jobs: list[Job]) -> Model:
     return export_model(place.label, jobs[0], own + _strays(rest, beside), request)
 
 
-def model_at(place: Place, request: Request) -> Model:
+def model_at(place: Place, request: Request) -> StoredModel:
     """Return the one model at a place, or the one that `request` names."""
     if jobs := jobs_at(place, request):
         return _exported(place, request, jobs)

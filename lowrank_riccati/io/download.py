@@ -17,8 +17,8 @@ from ..core.atomic import as_path
 from ..core.errors import InputError
 from . import morwiki
 from .contents import variables_at
-from .model import find_model
 from .source import Reading, byte_limit
+from .stored_model import find_model
 
 _SUITESPARSE = "https://sparse.tamu.edu/mat"
 _GROUP_AND_NAME = re.compile(r"(\w[\w.-]*)/(\w[\w.+-]*?)(?:\.mat)?", re.ASCII)

@@ -18,11 +18,11 @@ from . import names, ports, saved
 from .assemble import Assembly
 from .choose import model_at
 from .contents import Place, only_matrix, variables_at
-from .model import Model
 from .parts import Parts
 from .request import Request, spelled
 from .source import Reading, Variable, byte_limit
 from .spice import is_netlist, read_netlist
+from .stored_model import StoredModel
 
 
 @contextmanager
@@ -87,14 +87,14 @@ def _netlist(path: Path, request: Request) -> System:
     return read_netlist(path, inputs=request.inputs, outputs=request.outputs, max_bytes=request.max_bytes)
 
 
-def _assembled(model: Model, request: Request, reading: Reading) -> Loaded:
+def _assembled(stored: StoredModel, request: Request, reading: Reading) -> Loaded:
     given = {role: value for role in "BCE" if (value := getattr(request, role)) is not None}
     for role, value in given.items():
         if isinstance(value, str | PathLike):
             given[role] = _variable(value, role, reading, or_only=True)
-            model = replace(model, spare=[each for each in model.spare if each.member != Path(value).name])
+            stored = replace(stored, spare=[each for each in stored.spare if each.member != Path(value).name])
     # Among the named ports of a saved system, `inputs` and `outputs` choose.
-    port_names = saved.port_names(model.label, model.manifest)
+    port_names = saved.port_names(stored.label, stored.manifest)
     for side, replacements in (("input", ("B", "random_inputs")), ("output", ("C",))):
         if set(replacements) & set(request.given()):
             port_names[side] = None
@@ -103,14 +103,14 @@ def _assembled(model: Model, request: Request, reading: Reading) -> Loaded:
     for keyword in choice:
         setattr(request, keyword, None)
 
-    parts = Parts(model, given, reading.limit)
+    parts = Parts(stored, given, reading.limit)
     assembly = Assembly(parts, request)
     system = assembly.system()
     for (side, known), count in zip(port_names.items(), (system.m, system.p), strict=True):
         if known and len(known) == count:
             setattr(system, f"{side}_names", known)
     if any(choice.values()):
-        system = ports.chosen(model.label, system, choice.get("inputs"), choice.get("outputs"))
+        system = ports.chosen(stored.label, system, choice.get("inputs"), choice.get("outputs"))
     return Loaded(system, parts.unused(assembly.orders | {system.n}))
 
 

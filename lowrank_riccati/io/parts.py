@@ -9,15 +9,15 @@ import scipy.sparse as sp
 from ..core import checks
 from ..core.errors import warn
 from ..core.linalg import Matrix, Operator
-from .model import Model
 from .source import Deferred, Need, Variable, check_claim
+from .stored_model import StoredModel
 
 
 class Parts:
-    """The matrices of `model` by role, and in front of them those that the caller has `given`."""
+    """The matrices of a `stored` model by role, and in front of them those that the caller has `given`."""
 
-    def __init__(self, model: Model, given: dict[str, Any], limit: int) -> None:
-        self.model, self.label, self.given, self.limit = model, model.label, given, limit
+    def __init__(self, stored: StoredModel, given: dict[str, Any], limit: int) -> None:
+        self.stored, self.label, self.given, self.limit = stored, stored.label, given, limit
         self._read: dict[Variable, Any] = {}
         #: The roles of the file's matrices that went into the system, or that the caller replaced.
         self._settled: set[str] = set()
@@ -30,22 +30,22 @@ class Parts:
             value = variable.value()
             if isinstance(value, Deferred) and need.is_square and need.rows is None:
                 # The first matrix may name the nodes, by which the others and the ports are then placed.
-                self.model = replace(self.model, unknowns=value.unknowns())
-            self._read[variable] = variable.as_matrix(value, replace(need, unknowns=self.model.unknowns))
+                self.stored = replace(self.stored, unknowns=value.unknowns())
+            self._read[variable] = variable.as_matrix(value, replace(need, unknowns=self.stored.unknowns))
         return self._read[variable]
 
-    def stored(self, role: str, need: Need) -> Any:
+    def from_file(self, role: str, need: Need) -> Any:
         """Look at the file's own matrix, or None. MATLAB users write [] for one that is absent."""
-        if role not in self.model.parts:
+        if role not in self.stored.parts:
             return None
-        matrix = self._matrix(self.model.parts[role], need)
-        return None if matrix.shape == (0, 0) and role != "A" and not self.model.manifest else matrix
+        matrix = self._matrix(self.stored.parts[role], need)
+        return None if matrix.shape == (0, 0) and role != "A" and not self.stored.manifest else matrix
 
     def shape(self, role: str, need: Need) -> tuple[int, ...] | None:
         """Return the shape of the file's own matrix, without reading it if its header tells."""
-        if role in self.model.parts and (stated := self.model.parts[role].shape) is not None:
+        if role in self.stored.parts and (stated := self.stored.parts[role].shape) is not None:
             return stated
-        return None if (matrix := self.stored(role, need)) is None else tuple(matrix.shape)
+        return None if (matrix := self.from_file(role, need)) is None else tuple(matrix.shape)
 
     def settle(self, *roles: str) -> None:
         """Count the file's matrices of these roles as accounted for."""
@@ -55,13 +55,13 @@ class Parts:
         """Return the caller's matrix, or else the file's, or None."""
         self.settle(role)
         if role not in self.given:
-            return self.stored(role, need)
+            return self.from_file(role, need)
         given = self.given[role]
         return self._matrix(given, need) if isinstance(given, Variable) else given
 
     def is_leftover(self, role: str) -> bool:
         """Beside a capital A, a small d or e may as well be left over from a workspace."""
-        parts = self.model.parts
+        parts = self.stored.parts
         lead = parts.get("A") or parts["K"]
         return role in parts and parts[role].path[-1].islower() and not lead.path[-1].islower()
 
@@ -71,7 +71,7 @@ class Parts:
         if role not in self.given and self.is_leftover(role):
             if self.shape(role, need) != shape:
                 return None
-            spelling = self.model.parts[role].path[-1]
+            spelling = self.stored.parts[role].path[-1]
             self.announce(f"its variable {spelling} is taken for {role}. If it is not, rename it")
         return self.take(role, need)
 
@@ -94,9 +94,9 @@ class Parts:
 
     def unused(self, orders: set[int]) -> dict[str, tuple[int, ...]]:
         """Return the names and shapes of the matrices left over that fit a model of one of these orders."""
-        idle = [variable for role, variable in self.model.parts.items() if role not in self._settled]
+        idle = [variable for role, variable in self.stored.parts.items() if role not in self._settled]
         found = {}
-        for variable in (*idle, *self.model.spare):
+        for variable in (*idle, *self.stored.spare):
             shape = self._read[variable].shape if variable in self._read else variable.size()
             if shape is None or len(shape) > 2 or np.prod(shape, dtype=object) <= 1:
                 continue

@@ -8,7 +8,7 @@ import numpy as np
 from ..core.errors import InputError, warn
 from ..core.linalg import Matrix, Vector
 from ..systems.system import System
-from .model import Model
+from .stored_model import StoredModel
 from .unknowns import Unknowns, direction_name
 
 _ROW = re.compile(r"row\s*:\s*(\d{1,18})", re.IGNORECASE | re.ASCII)
@@ -32,16 +32,16 @@ def _runs(nodes: Vector) -> str:
     )
 
 
-def on_offer(model: Model, n: int) -> str:
+def on_offer(stored: StoredModel, n: int) -> str:
     """Say which ports a model has."""
     offers = [f'the rows "row:1" to "row:{n}"']
-    if model.loads:
-        offers.insert(0, "the loads " + _listed(f'"{name}"' for name in model.loads))
-    if (unknowns := model.unknowns) is not None:
+    if stored.loads:
+        offers.insert(0, "the loads " + _listed(f'"{name}"' for name in stored.loads))
+    if (unknowns := stored.unknowns) is not None:
         directions = ", ".join(
             sorted(np.unique(unknowns.directions).tolist(), key=lambda name: (name[0] != "U", name))
         )
-        example = unknowns.name(0 if model.fixed is None else int(model.fixed.argmin()))
+        example = unknowns.name(0 if stored.fixed is None else int(stored.fixed.argmin()))
         offers.insert(
             0, f'the nodes {_runs(unknowns.nodes)} with the directions {directions}, as in "{example}"'
         )
@@ -64,50 +64,50 @@ def _row_at_node(label: str, unknowns: Unknowns, node: int, direction: str | Non
     return int(rows[there.index(direction_name(direction))])
 
 
-def _row(model: Model, n: int, name: str) -> int:
+def _row(stored: StoredModel, n: int, name: str) -> int:
     """Return the row that a name stands for."""
     row, fault = None, f"has no port {name!r}"
     if match := _ROW.fullmatch(name):
         row = int(match[1]) - 1 if 1 <= int(match[1]) <= n else None
-    elif (match := _NODE.fullmatch(name)) and model.unknowns is None:
-        fault += f", because {model.why_no_nodes}"
-    elif match and model.unknowns is not None:
-        row = _row_at_node(model.label, model.unknowns, int(match[1]), match[2])
-        nodes = np.unique(model.unknowns.nodes)
+    elif (match := _NODE.fullmatch(name)) and stored.unknowns is None:
+        fault += f", because {stored.why_no_nodes}"
+    elif match and stored.unknowns is not None:
+        row = _row_at_node(stored.label, stored.unknowns, int(match[1]), match[2])
+        nodes = np.unique(stored.unknowns.nodes)
         nearest = np.sort(nodes[np.argsort(abs(nodes - int(match[1])), kind="stable")[:2]])
         fault = (
             f"has no node {match[1]}, or holds it fixed. The nearest are {' and '.join(map(str, nearest))}"
         )
     if row is None:
-        raise InputError(f"{model.label} {fault}. {on_offer(model, n)}")
-    if model.fixed is not None and model.fixed[row]:
-        raise InputError(f"{model.label}: {name} is held fixed, so it does not move. Choose another port.")
+        raise InputError(f"{stored.label} {fault}. {on_offer(stored, n)}")
+    if stored.fixed is not None and stored.fixed[row]:
+        raise InputError(f"{stored.label}: {name} is held fixed, so it does not move. Choose another port.")
     return row
 
 
-def _load(model: Model, name: str) -> str | None:
+def _load(stored: StoredModel, name: str) -> str | None:
     """Return the load that has this name, or the only one whose name starts so."""
-    if name in model.loads:
+    if name in stored.loads:
         return name
-    near = [load for load in model.loads if load.lower() == name.lower()]
-    near = near or [load for load in model.loads if load.lower().startswith(name.lower())]
+    near = [load for load in stored.loads if load.lower() == name.lower()]
+    near = near or [load for load in stored.loads if load.lower().startswith(name.lower())]
     return near[0] if len(near) == 1 and not _NODE.fullmatch(name) else None
 
 
-def vectors(model: Model, n: int, names: Sequence[str]) -> tuple[Matrix, list[str]]:
+def vectors(stored: StoredModel, n: int, names: Sequence[str]) -> tuple[Matrix, list[str]]:
     """Return a column for each port, and their full names. A node or a row gives a unit vector."""
     columns, full_names, uses_nodes = [], [], False
     for name in names:
-        if (load := _load(model, name)) is not None:
-            columns.append(model.loads[load])
+        if (load := _load(stored, name)) is not None:
+            columns.append(stored.loads[load])
             full_names.append(load)
             continue
-        row, is_by_node = _row(model, n, name), not _ROW.fullmatch(name)
+        row, is_by_node = _row(stored, n, name), not _ROW.fullmatch(name)
         columns.append(np.eye(1, n, row)[0])
-        full_names.append(model.unknowns.name(row) if model.unknowns and is_by_node else f"row:{row + 1}")
+        full_names.append(stored.unknowns.name(row) if stored.unknowns and is_by_node else f"row:{row + 1}")
         uses_nodes |= is_by_node
-    if uses_nodes and model.unknowns is not None and model.unknowns.assumption:
-        warn(f"{model.label}: {model.unknowns.assumption}.", UserWarning)
+    if uses_nodes and stored.unknowns is not None and stored.unknowns.assumption:
+        warn(f"{stored.label}: {stored.unknowns.assumption}.", UserWarning)
     return np.column_stack(columns), full_names
 
 

@@ -18,8 +18,8 @@ from ..backends.protocol import SingularShift
 from ..core.accurate import SplitMatrix
 from ..core.factors import Columns, beside, combine, inner
 from ..core.linalg import EPS, Matrix, Sparse, adjoint, hermitian_part
-from ..pencils.build import Model
 from ..pencils.matrices import multiply
+from ..pencils.operators import Operators
 from ..pencils.second_order import second_order_form
 from .damping import rayleigh_form
 from .modal import MASSLESS, Modal
@@ -60,17 +60,22 @@ def _median_square(M: Sparse, K: Sparse) -> float:
     return float(np.median(k[both] / m[both])) if both.any() else 1.0
 
 
-def structure_of(model: Model, B: Matrix, C: Matrix, D: Matrix) -> "Structure | None":
+def structure_of(operators: Operators, B: Matrix, C: Matrix, D: Matrix) -> "Structure | None":
     """The structure, if the user's matrices are the first-order form of one, with forces as inputs."""
-    A, E = model.given
-    if not model.explicit or E is None or not isinstance(model.backend, str) or B[: model.n // 2].any():
+    A, E = operators.given
+    if (
+        not operators.explicit
+        or E is None
+        or not isinstance(operators.backend, str)
+        or B[: operators.n // 2].any()
+    ):
         return None
     if (form := second_order_form(A, E)) is None or not (form[0].nnz and form[2].nnz):
         return None
     if not (_is_nearly_hermitian(form[0]) and _is_nearly_hermitian(form[2])):
         return None
-    n = model.n // 2
-    return Structure(model, form, (B[n:], C[:, :n], C[:, n:], D))
+    n = operators.n // 2
+    return Structure(operators, form, (B[n:], C[:, :n], C[:, n:], D))
 
 
 class Lifts(NamedTuple):
@@ -102,14 +107,14 @@ class Structure:
 
     def __init__(
         self,
-        model: Model,
+        operators: Operators,
         matrices: tuple[Sparse, Sparse, Sparse],
         ports: tuple[Matrix, Matrix, Matrix, Matrix],
     ) -> None:
-        (self.M, self.D, self.K), self.ports, self.resources = matrices, ports, model.resources
+        (self.M, self.D, self.K), self.ports, self.resources = matrices, ports, operators.resources
         self.n = self.limit = self.M.shape[0]
-        self.rayleigh, self._workers = rayleigh_form(*matrices), model.resources.workers
-        self.factorizations = model.factorizations(Family(self.K, -self.D, self.M))
+        self.rayleigh, self._workers = rayleigh_form(*matrices), operators.resources.workers
+        self.factorizations = operators.factorizations(Family(self.K, -self.D, self.M))
         self.local_frequency = float(np.sqrt(_median_square(self.M, self.K)))
         self.first_pole = FIRST_POLE * self.local_frequency
         self._dtype = np.result_type(*(M.dtype for M in (*matrices, *ports[:3])))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.errors import InputError, warn
 from ..core.results import Stats
-from ..pencils.build import Model
+from ..pencils.operators import Operators
 from ..projection.refinement import SMALL_ENOUGH
 from ..projection.structure import NotDefinite
 from ..projection.surrogate import Surrogate
@@ -118,14 +118,14 @@ def _is_lopsided(solver: SystemSolver, solver_tol: float | None) -> bool:
 
 
 def _first_order_route(
-    system: System, model: Model, options: Options, request: Request, solver_tol: float | None
+    system: System, operators: Operators, options: Options, request: Request, solver_tol: float | None
 ) -> GramianRoute | ProjectionRoute:
     if request.preserve == "second_order":
         raise InputError(
             'preserve="second_order" needs a model from System.second_order in continuous time, with '
             "Hermitian M ⪰ 0 and K ⪰ 0, and neither a method, shifts nor a backend of your own."
         )
-    solver = solver_for(system, model, options)
+    solver = solver_for(system, operators, options)
     if request.band is None and request.preserve is None and not _is_lopsided(solver, solver_tol):
         return GramianRoute(solver, request, solver_tol)
     route = ProjectionRoute(solver, request)
@@ -143,11 +143,11 @@ def by_first_route(
     work: Callable[[Route], Result],
 ) -> Result:
     """Do the `work` on the first route that suits: the structure, its Gramians, or a projection."""
-    with session(system.A, system.E, options, system.m + system.p) as model:
+    with session(system.A, system.E, options, system.m + system.p) as operators:
         with suppress(NotDefinite):
-            if (structure := find_structure(model, system, options)) is not None:
+            if (structure := find_structure(operators, system, options)) is not None:
                 return work(StructureRoute(system, structure, request, options))
-        route = _first_order_route(system, model, options, request, solver_tol)
+        route = _first_order_route(system, operators, options, request, solver_tol)
         try:
             return work(route)
         except Stagnation:

@@ -143,7 +143,7 @@ class _PencilRoute(Route):
     def __init__(self, solver: SystemSolver, request: Request) -> None:
         super().__init__(solver.system, request)
         self.polynomial, self.factorizations = solver.polynomial, solver.pencil.factorizations
-        self.resources = solver.model.resources
+        self.resources = solver.operators.resources
         self._use(
             without_unstable_modes(solver, request.band is not None) if request.keep_unstable else solver
         )
@@ -227,8 +227,8 @@ class GramianRoute(_PencilRoute):
             max(self._rounding, 2 * peak * (not is_dense)),
             is_dense or self._solver_tol is not None,
         )
-        with self.solver.model.resources.phase("balancing"):
-            workers, request = self.solver.model.resources.workers, self.rest_of()
+        with self.solver.operators.resources.phase("balancing"):
+            workers, request = self.solver.operators.resources.workers, self.rest_of()
             right, left, hsv = balancing_bases(hankel_matrix(self.solver, P, Q), request, self._cost)
             self.error = self.allowance * hsv.max(initial=0)
             V, W = combine(factor(P), right, workers), combine(factor(Q), left, workers)
@@ -268,7 +268,7 @@ class ProjectionRoute(_PencilRoute):
         return surrogate if self.request.band else stable_part(surrogate, self.error)
 
     def gramians(self, surrogate: Surrogate, Zp: Matrix, Zq: Matrix) -> Callable[[], Gramians]:
-        units, kept = self.solver.model.units, [(part.V, part.W) for part in self.kept]
+        units, kept = self.solver.operators.units, [(part.V, part.W) for part in self.kept]
         factors = units.from_states(surrogate.right(Zp)), units.H.from_states(surrogate.left(Zq))
         return partial(with_residuals, self.system, lambda: factors, kept, self.method)
 
@@ -276,7 +276,7 @@ class ProjectionRoute(_PencilRoute):
         self._refinement.add_pole(frequency)
 
     def lifted(self, part: Part) -> Part:
-        units = self.solver.model.units
+        units = self.solver.operators.units
         return part._replace(V=units.from_states(part.V), W=units.H.from_states(part.W))
 
 

@@ -120,11 +120,11 @@ def project(
     solver: SystemSolver, V: Matrix, W: Matrix, normalize: bool = False, precisely: bool = True
 ) -> Surrogate:
     """Project on bases in the user's units, with W* E V = I unless `normalize` has to see to it."""
-    (A, E), system, workers = solver.model.given, solver.system, solver.model.resources.workers
+    (A, E), system, workers = solver.operators.given, solver.system, solver.operators.resources.workers
     if normalize:
         W = W @ adjoint(np.linalg.inv(inner(W, multiply(E, V, workers), workers)))
-    right = solver.model.units.right
-    if precisely and solver.model.explicit:
+    right = solver.operators.units.right
+    if precisely and solver.operators.explicit:
         AV = SplitMatrix(A, None if right is None else 1 / right) @ V
     else:
         AV = multiply(A, V, workers)
@@ -136,5 +136,5 @@ def deflated_part(solver: SystemSolver) -> list[Part]:
     """The modes that the solver's pencil has been rid of."""
     if not isinstance(pencil := solver.pencil, DeflatedPencil):
         return []
-    units = solver.model.units
+    units = solver.operators.units
     return [Part.of(project(solver, units.from_states(pencil.V), units.H.from_states(pencil.W), True))]

@@ -18,7 +18,7 @@ from ..core.results import LowRankSolution
 from ..iterations.compression import Limits, compress
 from ..iterations.spectrum import require_stable
 from ..pencils.base import Pencil
-from ..pencils.build import Model
+from ..pencils.operators import Operators
 from ..pencils.scaling import Units
 from .driver import Driver
 from .equations import Lyapunov
@@ -103,7 +103,7 @@ def _series(equation: Bilinear, driver: Driver, X: Factored, source: Factored, t
 
 
 def solve_bilinear(
-    model: Model,
+    operators: Operators,
     pencil: Pencil,
     W: Matrix,
     N: list[Operator],
@@ -113,9 +113,9 @@ def solve_bilinear(
     X0: Any,
 ) -> LowRankSolution:
     """Solve for W = B, or if `transposed` for W = C*. Data and result are in the user's units."""
-    pencil, units = (pencil.H, model.units.H) if transposed else (pencil, model.units)
-    require_room("C" if transposed else "B", W, model.resources)
-    model.require_consistent(W, transposed)
+    pencil, units = (pencil.H, operators.units.H) if transposed else (pencil, operators.units)
+    require_room("C" if transposed else "B", W, operators.resources)
+    operators.require_consistent(W, transposed)
     N = [adjoint(term) if isinstance(term, np.ndarray) else term.T.conj() for term in N] if transposed else N
     equation = Bilinear(pencil, W, checks.weight_matrix("weight", weight, W.shape[1]), N, units)
     dense, tol = goes_dense(pencil, equation.constant.rank, options), options.tol

@@ -21,7 +21,7 @@ from ..iterations.problem import Problem, Step
 from ..iterations.smoothing import smooth
 from ..iterations.spectrum import require_stable
 from ..pencils.base import Pencil
-from .equations import Lyapunov
+from .equations import Equation
 from .goal import Reading, read, remainder
 from .journal import LARGEST_ROUNDING, Journal
 from .methods import adi_method, first_method
@@ -69,7 +69,7 @@ class Draft(NamedTuple):
         return Draft(self.X + step.solution(), step.estimate if W is None else W.norm(), W, stop)
 
 
-def _gauged(equation: Lyapunov, outcome: Outcome, reading: Reading | None) -> Outcome:
+def _gauged(equation: Equation, outcome: Outcome, reading: Reading | None) -> Outcome:
     """Add the goal's error. A small excess in a backward-stable X is the model's own conditioning."""
     outcome = with_error(equation, outcome, reading)
     is_noise = 1 < outcome.error <= NOISY and is_rounding(equation, outcome, normwise=True)
@@ -98,7 +98,7 @@ class Driver:
         return self._runner.run(method, problem, scale, store)
 
     def read(
-        self, equation: Lyapunov, X: Factored, W: Factored | None = None, XG: Matrix | None = None
+        self, equation: Equation, X: Factored, W: Factored | None = None, XG: Matrix | None = None
     ) -> Reading | None:
         """The gauge of the equation's goal at X."""
         if equation.goal is None:
@@ -109,7 +109,7 @@ class Driver:
 
     def deepen(
         self,
-        equation: Lyapunov,
+        equation: Equation,
         draft: Draft,
         watch: bool,
         store: Store | None = None,
@@ -141,7 +141,7 @@ class Driver:
                 break
         return draft
 
-    def _draft(self, equation: Lyapunov, known: Outcome, tolerance: float, watch: bool, again: bool) -> Draft:
+    def _draft(self, equation: Equation, known: Outcome, tolerance: float, watch: bool, again: bool) -> Draft:
         """Solve for what the `known` X lacks of the absolute residual `tolerance`."""
         X, scale = known.X, equation.scale(known.X)
         problem = correction(equation, X, tolerance, keep_constant=self._is_careful and not again)
@@ -156,7 +156,7 @@ class Driver:
         return draft.after(*self.iterate(replace(problem, watch_stability=watch), scale))
 
     def _round(
-        self, equation: Lyapunov, known: Outcome, tol: float, aim: float, watch: bool, again: bool
+        self, equation: Equation, known: Outcome, tol: float, aim: float, watch: bool, again: bool
     ) -> Outcome:
         """Improve the `known` X to the relative residual `aim` in well-scaled units, and verify it."""
         scale = equation.scale(known.X)
@@ -183,14 +183,14 @@ class Driver:
                 raise
             return verify(equation, draft.X, tol, Stop.INTERRUPTED)
 
-    def _lacks(self, equation: Lyapunov, outcome: Outcome, tol: float) -> float:
+    def _lacks(self, equation: Equation, outcome: Outcome, tol: float) -> float:
         """The factor by which the residual has yet to fall."""
         if equation.goal is not None and outcome.is_settled and outcome.scaled <= np.sqrt(tol):
             return outcome.residual / tol if equation.needs_residual else 0.0
         residual = outcome.residual if equation.goal is None else max(outcome.residual, outcome.scaled)
         return max((residual if equation.needs_residual else outcome.scaled) / tol, outcome.error)
 
-    def _rounds(self, equation: Lyapunov, best: Outcome, tol: float, watch: bool) -> Outcome:
+    def _rounds(self, equation: Equation, best: Outcome, tol: float, watch: bool) -> Outcome:
         """Take rounds while they are needed and gain something."""
         caution = 1.0
         for round_ in range(ROUNDS):
@@ -218,7 +218,7 @@ class Driver:
         return best
 
     def _start_over(
-        self, equation: Lyapunov, best: Outcome, tol: float, restart: Callable[[], Factored] | None
+        self, equation: Equation, best: Outcome, tol: float, restart: Callable[[], Factored] | None
     ) -> Outcome:
         """Solve anew with care, and return the better outcome."""
         self.be_careful()
@@ -230,7 +230,7 @@ class Driver:
 
     def solve(
         self,
-        equation: Lyapunov,
+        equation: Equation,
         X: Factored,
         watch_stability: bool = True,
         tol: float | None = None,
@@ -250,7 +250,7 @@ class Driver:
                 best = self._start_over(equation, best, tol, restart)
         return self._verdict(equation, best, tol, watch_stability)
 
-    def _verdict(self, equation: Lyapunov, best: Outcome, tol: float, watch_stability: bool) -> Outcome:
+    def _verdict(self, equation: Equation, best: Outcome, tol: float, watch_stability: bool) -> Outcome:
         """Clear the outcome's `stop` if nothing more can be asked, and else look for an instability."""
         if best.stop is Stop.INTERRUPTED:
             return best
@@ -272,7 +272,7 @@ class Driver:
             else best
         )
 
-    def finish(self, equation: Lyapunov, outcome: Outcome, K: Matrix | None = None) -> LowRankSolution:
+    def finish(self, equation: Equation, outcome: Outcome, K: Matrix | None = None) -> LowRankSolution:
         """Build the result of a symmetric equation, in the user's units. With a K, X is not kept."""
         X, units, Z, D = outcome.X, equation.units, None, None
         if K is None:

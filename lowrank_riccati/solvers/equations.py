@@ -4,6 +4,7 @@ All are written for a pencil (F, E) as F X E* + E X F* + rest(X) = 0. The forms 
 pencil, and the discrete ones its Cayley transform, which changes neither X nor the residual.
 """
 
+from abc import ABC, abstractmethod
 from contextlib import suppress
 from functools import cached_property
 
@@ -30,8 +31,8 @@ def _has_full_rank(Z: Matrix, workers: Workers) -> bool:
     return bool(np.linalg.eigvalsh(products / np.outer(lengths, lengths))[0] > 1e4 * EPS)
 
 
-class Lyapunov:
-    """F X E* + E X F* + W weight W* = 0. With a Cayley pencil it is the Stein equation."""
+class Equation(ABC):
+    """F X E* + E X F* + rest(X) = 0, where rest(X) holds the constant term W weight W*."""
 
     #: How the pencil and the data were scaled, from the user's equation.
     units = Units()
@@ -73,18 +74,9 @@ class Lyapunov:
         )
         return terms if compact.rank == terms.rank and terms.definite else compact
 
-    @cached_property
-    def standard(self) -> Problem:
-        """The equation as the iterations want it, with the target still to be set."""
-        return Problem(self.pencil, self.constant, np.zeros((self.pencil.n, 0)), 0.0)
-
     def scale(self, X: Factored, weights: Vector | None = None) -> float:
         """The norm to which residuals are relative."""
         return self.constant.weighted_norm(weights)
-
-    def rest(self, X: Factored) -> Factored:
-        """All terms of the residual but F X E* + E X F*."""
-        return self.constant
 
     def gain(self, X: Factored) -> Matrix | None:
         """The feedback K, if the equation has one."""
@@ -94,23 +86,47 @@ class Lyapunov:
         """The pencils through which errors in X reach the residual."""
         return [self.pencil]
 
-    def _factor(self, A: Matrix, C: Matrix, E: Matrix | None) -> Matrix:
+    @property
+    @abstractmethod
+    def standard(self) -> Problem:
+        """The equation as the iterations want it, with the target still to be set."""
+
+    @abstractmethod
+    def rest(self, X: Factored) -> Factored:
+        """All terms of the residual but F X E* + E X F*."""
+
+    @abstractmethod
+    def solve_densely(self, F: Matrix, E: Matrix | None) -> Factored:
+        """Solve by the dense back end, given the adjoints F* and E* of the untransformed matrices."""
+
+    def _dense_factor(self, A: Matrix, C: Matrix, E: Matrix | None) -> Matrix:
+        """A factor of the observability Gramian of (A, C, E), in the equation's kind of time."""
         from ..dense import lyapunov_factor, stein_factor
 
         return (stein_factor if self.discrete else lyapunov_factor)(A, C, E=E)
 
+
+class Lyapunov(Equation):
+    """F X E* + E X F* + W weight W* = 0. With a Cayley pencil it is the Stein equation."""
+
+    @cached_property
+    def standard(self) -> Problem:
+        return Problem(self.pencil, self.constant, np.zeros((self.pencil.n, 0)), 0.0)
+
+    def rest(self, X: Factored) -> Factored:
+        return self.constant
+
     def solve_densely(self, F: Matrix, E: Matrix | None) -> Factored:
-        """Solve by the dense back end, given the adjoints F* and E* of the untransformed matrices."""
         W, signs = self.constant.Z, self.constant.signs
         parts = [
-            sign * Factored.positive(self._factor(F, adjoint(W[:, signs == sign]), E=E))
+            sign * Factored.positive(self._dense_factor(F, adjoint(W[:, signs == sign]), E=E))
             for sign in set(signs.tolist())
         ]
         return sum(parts, self.constant[:0])
 
 
-class Care(Lyapunov):
-    """The CARE on the adjoint pencil, with W = C*."""
+class Riccati(Equation):
+    """An equation with a quadratic term and a gain, on the adjoint pencil, with W = C*."""
 
     def __init__(
         self,
@@ -120,7 +136,7 @@ class Care(Lyapunov):
         weight: Matrix,
         R: Matrix,
         S: Matrix,
-        discrete: bool = False,
+        discrete: bool,
     ) -> None:
         super().__init__(pencil, adjoint(C), weight, discrete)
         self.B, self.R, self.S = pencil.H.project_left(B), R, pencil.project_left(S)
@@ -135,9 +151,13 @@ class Care(Lyapunov):
             self.has_definite_R and self._compact(self.constant - Factored.positive(S @ T)).definite
         )
 
+    @abstractmethod
     def _continuous(self) -> tuple[Matrix, Matrix, Matrix]:
         """B, R and S of the equivalent continuous-time equation."""
-        return self.B, self.R, self.S
+
+    @abstractmethod
+    def _coupling(self, XB: Matrix) -> tuple[Matrix, Matrix]:
+        """Return N and M, where the quadratic term is −N M⁻¹ N* and the gain is M⁻¹ N*."""
 
     @cached_property
     def _inputs(self) -> tuple[Matrix, Vector, Matrix, Matrix]:
@@ -161,10 +181,6 @@ class Care(Lyapunov):
         """Return the L for which the standard form's closed loop is that of the gain K."""
         T, _, _, cross = self._inputs
         return self.pencil.project_left(adjoint(np.linalg.solve(T, K))) - cross
-
-    def _coupling(self, XB: Matrix) -> tuple[Matrix, Matrix]:
-        """Return N and M, where the quadratic term is −N M⁻¹ N* and the gain is M⁻¹ N*."""
-        return self.pencil.apply_E(XB) + self.S, self.R
 
     def rest_from(self, XB: Matrix) -> Factored:
         """`rest`, for which X B is enough."""
@@ -204,11 +220,24 @@ class Care(Lyapunov):
             # X is too ill-conditioned to be factored after the fact, but a Newton step yields a factor.
             outputs = np.vstack([adjoint(self.constant.Z), adjoint(np.linalg.cholesky(self.R)) @ K])
             with suppress(Error):
-                return Factored.positive(self._factor(F - self.B @ K, outputs, E=E))
+                return Factored.positive(self._dense_factor(F - self.B @ K, outputs, E=E))
         return X
 
 
-class Dare(Care):
+class Care(Riccati):
+    """The CARE, on the adjoint pencil (A*, E*)."""
+
+    def __init__(self, pencil: Pencil, B: Matrix, C: Matrix, weight: Matrix, R: Matrix, S: Matrix) -> None:
+        super().__init__(pencil, B, C, weight, R, S, discrete=False)
+
+    def _continuous(self) -> tuple[Matrix, Matrix, Matrix]:
+        return self.B, self.R, self.S
+
+    def _coupling(self, XB: Matrix) -> tuple[Matrix, Matrix]:
+        return self.pencil.apply_E(XB) + self.S, self.R
+
+
+class Dare(Riccati):
     """The DARE on the adjoint Cayley pencil (Ã*, Ẽ*) of (sign·A, E).
 
     The state ξ = x + Φ u, with Φ = (A + E)⁻¹ B, turns it into a CARE with the same X and a cross term.

@@ -7,7 +7,7 @@ import numpy as np
 from ..core.factors import Factored, column_norms, combine, inner
 from ..core.linalg import Matrix, Vector
 from .driver import Draft, Driver
-from .equations import Care
+from .equations import Riccati
 from .monitor import Stop
 from .verification import Outcome, correction
 
@@ -20,7 +20,7 @@ LARGEST_DRIFT = 1e-6
 class Sketch:
     """A store that keeps X B, X E* Ω and X F* Ω for a random Ω, and from them the residual times Ω."""
 
-    def __init__(self, equation: Care, X: Factored) -> None:
+    def __init__(self, equation: Riccati, X: Factored) -> None:
         pencil = equation.pencil
         self._equation, self._workers, self._nothing = equation, pencil.resources.workers, X[:0]
         self._probe = np.random.default_rng(0).standard_normal((PROBES, pencil.n)).T
@@ -49,7 +49,7 @@ class Sketch:
         return float(np.sqrt(np.mean(column_norms(gap) ** 2)))
 
 
-def solve_for_gain(equation: Care, X: Factored, driver: Driver, watch: bool) -> tuple[Outcome, Matrix]:
+def solve_for_gain(equation: Riccati, X: Factored, driver: Driver, watch: bool) -> tuple[Outcome, Matrix]:
     """Go on from X, and return the outcome, which still holds only that X, and the final gain."""
     scale, sketch = equation.scale(X), Sketch(equation, X)
     problem = correction(equation, X, 0.6 * driver.options.tol * scale)

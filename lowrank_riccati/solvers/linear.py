@@ -9,7 +9,7 @@ from ..core.linalg import Matrix, adjoint
 from ..core.results import LowRankSolution
 from ..iterations.spectrum import require_stable
 from ..pencils.base import Pencil
-from ..pencils.build import Model
+from ..pencils.operators import Operators
 from .bilinear import checked_terms, solve_bilinear
 from .driver import Driver
 from .equations import Lyapunov
@@ -23,7 +23,7 @@ from .verification import verify
 
 
 def solve_linear(
-    model: Model,
+    operators: Operators,
     pencil: Pencil,
     W: Matrix,
     options: Options,
@@ -38,10 +38,10 @@ def solve_linear(
 
     W, the goal's outputs and the result are in the user's units.
     """
-    pencil, units = (pencil.H, model.units.H) if transposed else (pencil, model.units)
+    pencil, units = (pencil.H, operators.units.H) if transposed else (pencil, operators.units)
     weight = checks.weight_matrix("weight", weight, W.shape[1])
-    require_room("C" if transposed else "B", W, model.resources)
-    model.require_consistent(W, transposed)
+    require_room("C" if transposed else "B", W, operators.resources)
+    operators.require_consistent(W, transposed)
     equation = Lyapunov(pencil, units.to_equations(W), weight, discrete)
     if goal is not None and goal.outputs is not None:
         goal = replace(goal, outputs=units.H.to_equations(goal.outputs))
@@ -51,7 +51,7 @@ def solve_linear(
     if not equation.constant.rank:
         return driver.finish(equation, verify(equation, X[:0], options.tol))
     if dense and pencil.order == pencil.n:
-        if (outcome := solve_densely(model, equation, driver, transposed)) is not None:
+        if (outcome := solve_densely(operators, equation, driver, transposed)) is not None:
             return driver.finish(equation, outcome)
         driver.be_careful()
     elif dense:
@@ -61,7 +61,7 @@ def solve_linear(
             driver.be_careful()
     if options.method == "auto" and not (dense and pencil.order < pencil.n):
         ports = (None, adjoint(W)) if transposed else (W, None)
-        if (outcome := solve_structure(model, equation, X, driver, transposed, *ports)) is not None:
+        if (outcome := solve_structure(operators, equation, X, driver, transposed, *ports)) is not None:
             return driver.finish(equation, outcome)
     return driver.finish(equation, driver.solve(equation, X))
 
@@ -87,13 +87,13 @@ def solve_lyapunov(
     E = None if E is None else checks.square_operator("E", E, n)
     W = checks.dense_matrix("B", B, rows=n) if C is None else adjoint(checks.dense_matrix("C", C, columns=n))
     N = checked_terms(N, n)
-    with session(A, E, options, W.shape[1]) as model:
-        model.rescale()
-        pencil = model.pencil(sign=int(discrete))
+    with session(A, E, options, W.shape[1]) as operators:
+        operators.rescale()
+        pencil = operators.pencil(sign=int(discrete))
         if N:
-            return solve_bilinear(model, pencil, W, N, options, B is None, weight, X0)
+            return solve_bilinear(operators, pencil, W, N, options, B is None, weight, X0)
         return solve_linear(
-            model,
+            operators,
             pencil,
             W,
             options,

@@ -15,9 +15,9 @@ from ..core.linalg import Matrix, adjoint
 from ..core.results import LowRankSolution
 from ..iterations.spectrum import Modes, unstable_modes
 from ..pencils.base import Pencil
-from ..pencils.build import Model
+from ..pencils.operators import Operators
 from .driver import Driver
-from .equations import Care, Dare
+from .equations import Care, Dare, Riccati
 from .gain_only import solve_for_gain
 from .goal import GAIN_GOAL, Goal
 from .methods import goes_dense
@@ -39,7 +39,7 @@ def _is_stable(plant: Pencil) -> bool:
     return plant.surely_stable() or (plant.hermitian and not len(unstable_modes(plant).values))
 
 
-def _unstable_loop(equation: Care, L: Matrix, is_new: bool, seed: int) -> tuple[Pencil, Modes | None]:
+def _unstable_loop(equation: Riccati, L: Matrix, is_new: bool, seed: int) -> tuple[Pencil, Modes | None]:
     """Return the closed loop of the feedback L, and its unstable modes if it has any.
 
     If the plant is stable and the equation plain, a semidefinite solution stabilizes without a search.
@@ -53,7 +53,7 @@ def _unstable_loop(equation: Care, L: Matrix, is_new: bool, seed: int) -> tuple[
 
 
 def _stabilizing_solution(
-    equation: Care, X: Factored, driver: Driver, gain_only: bool, searched: bool
+    equation: Riccati, X: Factored, driver: Driver, gain_only: bool, searched: bool
 ) -> LowRankSolution:
     """Solve from X, and make sure of the closed loop. With `searched`, look for unstable modes first.
 
@@ -88,12 +88,12 @@ def _stabilizing_solution(
     raise not_stabilized(eigenvalue)
 
 
-def _dare(model: Model, pencil: Pencil, terms: Terms, transposed: bool) -> Dare:
+def _dare(operators: Operators, pencil: Pencil, terms: Terms, transposed: bool) -> Dare:
     """The DARE with a standard form. If A + E is singular, that of (−A, −B) serves: it has the same X."""
     for sign in (1, -1):
         with suppress(SingularShift):
             if sign < 0:
-                pencil = model.pencil(sign).H if transposed else model.pencil(sign)
+                pencil = operators.pencil(sign).H if transposed else operators.pencil(sign)
             equation = Dare(pencil, *terms, sign)
             equation.standard  # noqa: B018
             return equation
@@ -101,7 +101,7 @@ def _dare(model: Model, pencil: Pencil, terms: Terms, transposed: bool) -> Dare:
 
 
 def solve_riccati(
-    model: Model,
+    operators: Operators,
     pencil: Pencil,
     B: Matrix,
     C: Matrix,
@@ -121,12 +121,15 @@ def solve_riccati(
 
     The data and the result are in the user's units.
     """
-    (pencil, units), (n, m) = (pencil.H, model.units.H) if transposed else (pencil, model.units), B.shape
-    require_room("C" if transposed else "B", C.T, model.resources, steps=not gain_only)
-    require_room("B" if transposed else "C", B, model.resources, steps=False)
+    (pencil, units), (n, m) = (
+        (pencil.H, operators.units.H) if transposed else (pencil, operators.units),
+        B.shape,
+    )
+    require_room("C" if transposed else "B", C.T, operators.resources, steps=not gain_only)
+    require_room("B" if transposed else "C", B, operators.resources, steps=False)
     S = np.zeros((n, m)) if S is None else checks.dense_matrix("S", S, n, m)
-    model.require_consistent(B, not transposed)
-    model.require_consistent(np.c_[C.conj().T, S], transposed)
+    operators.require_consistent(B, not transposed)
+    operators.require_consistent(np.c_[C.conj().T, S], transposed)
     is_auto, sources = options.method == "auto" and K0 is None, np.hstack([adjoint(C), S[:, S.any(axis=0)]])
     ports = (B, adjoint(sources)) if transposed else (sources, adjoint(B))
     B, C, S = units.H.to_equations(B), units.to_equations(C.T).T, units.to_equations(S)
@@ -140,8 +143,8 @@ def solve_riccati(
     dense = goes_dense(pencil, len(C), options)
     directly = not n or (dense and pencil.order == n)
     if discrete:
-        equation: Care = (
-            Dare(pencil, *data, 1) if directly and K0 is None else _dare(model, pencil, data, transposed)
+        equation: Riccati = (
+            Dare(pencil, *data, 1) if directly and K0 is None else _dare(operators, pencil, data, transposed)
         )
     else:
         equation = Care(pencil, *data)
@@ -155,11 +158,14 @@ def solve_riccati(
         if K0 is not None and n:
             check_gain(equation, K0)
         restart = partial(stabilize, equation, X[:0])
-        if (outcome := solve_densely(model, equation, driver, transposed, restart)) is not None:
+        if (outcome := solve_densely(operators, equation, driver, transposed, restart)) is not None:
             return driver.finish(equation, outcome)
         driver.be_careful()
     is_auto = is_auto and equation.has_definite_R
-    if is_auto and (outcome := solve_structure(model, equation, X, driver, transposed, *ports)) is not None:
+    if (
+        is_auto
+        and (outcome := solve_structure(operators, equation, X, driver, transposed, *ports)) is not None
+    ):
         return driver.finish(equation, outcome, equation.gain(outcome.X) if gain_only else None)
     if K0 is not None and not X.rank:
         X, stop = cost_of_gain(equation, K0, driver)
@@ -177,10 +183,10 @@ def solve_control(
     n = A.shape[0]
     E = None if E is None else checks.square_operator("E", E, n)
     B, C = checks.dense_matrix("B", B, rows=n), checks.dense_matrix("C", C, columns=n)
-    with session(A, E, options, len(C)) as model:
-        model.rescale(B, C)
+    with session(A, E, options, len(C)) as operators:
+        operators.rescale(B, C)
         return solve_riccati(
-            model, model.pencil(sign=int(discrete)), B, C, options, discrete=discrete, **terms
+            operators, operators.pencil(sign=int(discrete)), B, C, options, discrete=discrete, **terms
         )
 
 

@@ -12,7 +12,7 @@ from ..core.errors import ConvergenceError, Error, InputError, OutOfMemory
 from ..core.linalg import Matrix, Operator
 from ..core.parallel import one_blas_thread
 from ..core.resources import Resources, show_bytes
-from ..pencils.build import Model
+from ..pencils.operators import Operators
 from .options import Options
 
 Parameters = ParamSpec("Parameters")
@@ -34,21 +34,21 @@ def require_room(name: str, W: Matrix, resources: Resources, steps: bool = True)
 
 
 @contextmanager
-def session(A: Operator, E: Operator | None, options: Options, columns: int) -> Iterator[Model]:
-    """Yield the model of (A, E) for solves with about `columns` columns, and free everything afterwards."""
+def session(A: Operator, E: Operator | None, options: Options, columns: int) -> Iterator[Operators]:
+    """Yield A and E, ready for solves with about `columns` columns, and free everything afterwards."""
     resources = Resources(options.workers, options.memory)
     with (
         one_blas_thread(),
         closing(resources.workers),
-        closing(Model(A, E, options.backend, resources, columns)) as model,
+        closing(Operators(A, E, options.backend, resources, columns)) as operators,
     ):
         try:
-            yield model
+            yield operators
         except Error:
             raise
         except MemoryError as error:
             raise OutOfMemory(
-                f"Out of memory in a solve with n = {model.n} and {columns} columns of B or rows of C. "
+                f"Out of memory in a solve with n = {operators.n} and {columns} columns of B or rows of C. "
                 'Keep fewer inputs and outputs, lower memory or workers, or try backend="amg".'
             ) from error
         except np.linalg.LinAlgError as error:

@@ -13,7 +13,7 @@ from ..iterations.spectrum import Modes, unstable_modes
 from ..pencils.base import Pencil
 from ..pencils.feedback import close_loop
 from .driver import Driver
-from .equations import Care, Lyapunov
+from .equations import Lyapunov, Riccati
 from .monitor import Stop
 
 #: B reaches a mode if it has at least this relative component along it. X grows as its inverse square.
@@ -78,7 +78,7 @@ def _mirror(loop: Pencil, problem: Problem, modes: Modes, is_real: bool) -> Fact
     return Factored(V @ (directions / np.sqrt(sizes)), np.sign(squares))
 
 
-def stabilize(equation: Care, X: Factored, modes: Modes | None = None, seed: int = 0) -> Factored:
+def stabilize(equation: Riccati, X: Factored, modes: Modes | None = None, seed: int = 0) -> Factored:
     """Add to X until the search finds its closed loop stable. `modes` saves the first search."""
     for search in range(SEARCHES):
         loop = equation.standard.closed_loop(X)
@@ -93,7 +93,7 @@ def stabilize(equation: Care, X: Factored, modes: Modes | None = None, seed: int
     )
 
 
-def check_gain(equation: Care, K0: Matrix) -> Pencil:
+def check_gain(equation: Riccati, K0: Matrix) -> Pencil:
     """Return the closed loop of K0, or refuse it."""
     standard = equation.standard
     loop = close_loop(standard.pencil, equation.feedback_of(K0), standard.G)
@@ -109,7 +109,7 @@ def _unstable_gain(eigenvalue: complex) -> InputError:
     )
 
 
-def cost_of_gain(equation: Care, K0: Matrix, driver: Driver) -> tuple[Factored, Stop]:
+def cost_of_gain(equation: Riccati, K0: Matrix, driver: Driver) -> tuple[Factored, Stop]:
     """Kleinman's first step: the X that is the cost of the gain K0, and whose own gain stabilizes too.
 
     A few digits do. X is left uncompressed, so that its Riccati residual has a low rank.

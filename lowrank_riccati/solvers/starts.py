@@ -15,9 +15,9 @@ from ..core.results import LowRankSolution
 from ..iterations.compression import Limits, compress, compress_by_sign, without_excess_columns
 from ..iterations.eigenpairs import typical_modulus
 from ..iterations.spectrum import not_stable, unstable_error, unstable_modes
-from ..pencils.build import Model
+from ..pencils.operators import Operators
 from .driver import Driver
-from .equations import Lyapunov
+from .equations import Equation
 from .monitor import Stop
 from .stabilization import not_stabilized
 from .verification import Outcome, is_rounding, verify, verify_semidefinite
@@ -28,7 +28,7 @@ UNTOUCHED = 100 * EPS
 DENSE_NOISE = 1e5 * EPS
 
 
-def initial_guess(equation: Lyapunov, X0: Any) -> Factored:
+def initial_guess(equation: Equation, X0: Any) -> Factored:
     """Return the factors of `X0`, or of zero if there is none or zero has the smaller residual."""
     pencil = equation.pencil
     if X0 is None:
@@ -45,7 +45,7 @@ def initial_guess(equation: Lyapunov, X0: Any) -> Factored:
     return X[:0]
 
 
-def require_stable_where_excited(equation: Lyapunov) -> bool:
+def require_stable_where_excited(equation: Equation) -> bool:
     """Raise `UnstableError` for a mode that the constant term reaches. Return whether there are others."""
     modes, W = unstable_modes(equation.pencil.H), equation.constant.Z
     reach = np.abs(adjoint(modes.vectors) @ W) / np.outer(column_norms(modes.vectors), column_norms(W))
@@ -55,7 +55,7 @@ def require_stable_where_excited(equation: Lyapunov) -> bool:
 
 
 def _in_users_terms(
-    error: UnstableError | NoSolutionError, equation: Lyapunov, transposed: bool
+    error: UnstableError | NoSolutionError, equation: Equation, transposed: bool
 ) -> Exception:
     if transposed and isinstance(error, NoSolutionError):
         return error
@@ -65,7 +65,7 @@ def _in_users_terms(
     return (not_stable if isinstance(error, UnstableError) else not_stabilized)(eigenvalue)
 
 
-def _may_be_mistaken(error: UnstableError | NoSolutionError, equation: Lyapunov) -> bool:
+def _may_be_mistaken(error: UnstableError | NoSolutionError, equation: Equation) -> bool:
     """Whether the eigenvalue at fault may be a slow stable one that stiff modes have blurred, or is idle."""
     value, pencil = complex(error.eigenvalue or 0), equation.pencil
     if equation.discrete:
@@ -78,8 +78,8 @@ def _may_be_mistaken(error: UnstableError | NoSolutionError, equation: Lyapunov)
 
 
 def solve_densely(
-    model: Model,
-    equation: Lyapunov,
+    operators: Operators,
+    equation: Equation,
     driver: Driver,
     transposed: bool,
     restart: Callable[[], Factored] | None = None,
@@ -90,13 +90,13 @@ def solve_densely(
     """
 
     def matrix(M: Operator) -> Matrix:
-        return M @ np.eye(model.n) if transposed else adjoint(M @ np.eye(model.n))
+        return M @ np.eye(operators.n) if transposed else adjoint(M @ np.eye(operators.n))
 
-    model.is_dense, tol = True, driver.options.tol
-    with model.resources.phase("dense"):
+    operators.is_dense, tol = True, driver.options.tol
+    with operators.resources.phase("dense"):
         try:
-            E = None if model.E is None else matrix(model.E)
-            X = equation.solve_densely(matrix(model.A), E) if model.n else equation.constant
+            E = None if operators.E is None else matrix(operators.E)
+            X = equation.solve_densely(matrix(operators.A), E) if operators.n else equation.constant
         except (UnstableError, NoSolutionError) as error:
             if not _may_be_mistaken(error, equation):
                 raise _in_users_terms(error, equation, transposed) from None
@@ -105,7 +105,7 @@ def solve_densely(
             return None
         if equation.goal is None:
             shrink, limits = (
-                compress if X.rank > model.n else compress_by_sign,
+                compress if X.rank > operators.n else compress_by_sign,
                 Limits(None, equation.weights_at(X, 1)),
             )
             X = shrink(equation.pencil, X, EPS * (equation.scale(X) or 1), limits)
@@ -113,7 +113,7 @@ def solve_densely(
             X = without_excess_columns(X)
     outcome = verify_semidefinite(equation, X, tol, Stop.REACHED)
     driver.journal.record("dense", outcome.residual, outcome.X.rank)
-    if outcome.residual > tol or (equation.goal is not None and model.n):
+    if outcome.residual > tol or (equation.goal is not None and operators.n):
         # A DARE that the dense back end solves may have no standard form to be corrected in.
         with suppress(SingularShift, InputError):
             return driver.solve(equation, outcome.X, watch_stability=False, restart=restart)

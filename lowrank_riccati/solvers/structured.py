@@ -14,15 +14,15 @@ import scipy.sparse as sp
 from ..core.errors import ConvergenceError, Error
 from ..core.factors import Factored, combine, inner
 from ..core.linalg import Matrix, adjoint
-from ..pencils.build import Model
 from ..pencils.feedback import ClosedLoop
+from ..pencils.operators import Operators
 from ..projection.refinement import LARGEST, NoLowRank, Refinement
 from ..projection.rigid import rigid_error
 from ..projection.structure import NotDefinite, Structure, structure_of
 from ..projection.surrogate import Surrogate
 from ..projection.sweep import eig_by_pairs
 from .driver import Driver
-from .equations import Lyapunov
+from .equations import Equation
 from .journal import LARGEST_ROUNDING
 from .monitor import Stop
 from .verification import Outcome, is_rounding, verify, verify_semidefinite
@@ -74,7 +74,7 @@ def _small_lyapunov(H: Matrix, constant: Factored) -> Factored:
 class _Galerkin:
     """Solves one equation on the structure's present space."""
 
-    def __init__(self, structure: Structure, equation: Lyapunov, transposed: bool) -> None:
+    def __init__(self, structure: Structure, equation: Equation, transposed: bool) -> None:
         self._structure, self._equation, self._transposed = structure, equation, transposed
         self._feedback: Matrix | None = None
         self._previous = equation.constant[:0]
@@ -121,16 +121,16 @@ class _Galerkin:
 
 
 def _suitable(
-    model: Model, forces: Matrix | None, outputs: Matrix | None, is_linear: bool
+    operators: Operators, forces: Matrix | None, outputs: Matrix | None, is_linear: bool
 ) -> Structure | None:
     """The structure, if ADI would do badly on it. A missing port is placed where the other one is."""
-    n = model.n // 2
+    n = operators.n // 2
     if forces is None:
         assert outputs is not None
         loads = adjoint(np.vstack([outputs[:, :n], outputs[:, n : 2 * n]]))
-        forces = np.vstack([np.zeros((model.n - n, loads.shape[1])), loads])
+        forces = np.vstack([np.zeros((operators.n - n, loads.shape[1])), loads])
     outputs = adjoint(np.roll(forces, n, axis=0)) if outputs is None else outputs
-    structure = structure_of(model, forces, outputs, np.zeros((len(outputs), forces.shape[1])))
+    structure = structure_of(operators, forces, outputs, np.zeros((len(outputs), forces.shape[1])))
     if structure is None or not structure.D.nnz:
         return None
     diagonal = np.abs(structure.K.diagonal())
@@ -143,7 +143,7 @@ def _suitable(
 
 
 def _rounds(
-    refinement: Refinement, structure: Structure, equation: Lyapunov, driver: Driver, transposed: bool
+    refinement: Refinement, structure: Structure, equation: Equation, driver: Driver, transposed: bool
 ) -> Outcome:
     """Grow the space until X has settled, and then for as long as its residual is needed and falls."""
     galerkin, tol = _Galerkin(structure, equation, transposed), driver.options.tol
@@ -180,8 +180,8 @@ def _rounds(
 
 
 def solve_structure(
-    model: Model,
-    equation: Lyapunov,
+    operators: Operators,
+    equation: Equation,
     start: Factored,
     driver: Driver,
     transposed: bool,
@@ -193,13 +193,13 @@ def solve_structure(
     `forces` and `outputs` are the system's B and C in the user's units, as far as the equation has them.
     """
     options = driver.options
-    if equation.discrete or options.shifts is not None or not model.is_second_order:
+    if equation.discrete or options.shifts is not None or not operators.is_second_order:
         return None
     if start.rank and verify(equation, start, options.tol).residual <= options.tol:
         return None
     is_linear = not equation.standard.G.size
     with suppress(NotDefinite):
-        if (structure := _suitable(model, forces, outputs, is_linear)) is None:
+        if (structure := _suitable(operators, forces, outputs, is_linear)) is None:
             return None
         refinement = Refinement(structure, None, structure.flexible_part)
         first = refinement.settle(np.inf)

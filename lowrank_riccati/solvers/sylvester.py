@@ -112,15 +112,17 @@ def solve_cross(
     """Solve for the cross Gramian, until both diagonal blocks of its embedding could be balanced."""
     _require_named_backend(options)
     n, (A2, E2) = len(B), (None if M is None else block_diagonal(M, M) for M in (A, E))
-    with session(A2, E2, options, B.shape[1]) as model:
+    with session(A2, E2, options, B.shape[1]) as operators:
         left, right = choose_units(sp.csr_array(A), None if E is None else sp.csr_array(E), B, C)
         left, right = (np.ones(n), np.ones(n)) if left is None or right is None else (left, right)
         sizes = np.linalg.norm(left[:, None] * B), np.linalg.norm(C * right)
         even = np.exp2(np.round(np.log2(sizes[1] / sizes[0]) / 2)) if all(sizes) else 1.0
-        units = model.rescale(units=Units(np.r_[left * even, right / even], np.r_[right / even, left * even]))
-        pencil, W = model.pencil(sign=int(discrete)), units.to_equations(np.vstack([B, adjoint(C)]))
-        model.require_consistent(units.from_equations(W), transposed=False)
-        require_room("B", W, model.resources)
+        units = operators.rescale(
+            units=Units(np.r_[left * even, right / even], np.r_[right / even, left * even])
+        )
+        pencil, W = operators.pencil(sign=int(discrete)), units.to_equations(np.vstack([B, adjoint(C)]))
+        operators.require_consistent(units.from_equations(W), transposed=False)
+        require_room("B", W, operators.resources)
         equation = Lyapunov(pencil, W, np.eye(W.shape[1]), discrete)
         outputs = block_diag(W[n:], W[:n])
         equation.goal = Goal("the cross Gramian", outputs, energy=ENERGY, peak=PEAK)
@@ -138,7 +140,7 @@ def solve_cross(
             equation, equation.constant[:0], tol=max(0.8 * options.tol * share, min(options.tol, 1e-14))
         )
         Z, signs = outcome.X.Z, outcome.X.signs
-        with model.resources.phase("verification"):
+        with operators.resources.phase("verification"):
             images = (units.from_equations(product(Z)) for product in (pencil.apply_A, pencil.apply_E))
             outcome = outcome._replace(residual=_residual(next(images), next(images), given, n, signs))
         Z = units.from_states(Z)
@@ -164,8 +166,8 @@ def _solve_densely(pencil: Pencil, A: Matrix, B: Matrix, W: Matrix, options: Opt
 
 def _rightmost(M: Sparse, options: Options) -> float:
     """The largest real part of M's eigenvalues if that is not negative, and else an estimate of it."""
-    with session(M, None, options, 1) as model:
-        return unstable_modes(model.pencil()).abscissa
+    with session(M, None, options, 1) as operators:
+        return unstable_modes(operators.pencil()).abscissa
 
 
 @collective
@@ -187,8 +189,8 @@ def sylvester(A: Any, B: Any, F: Any, G: Any, **options: Unpack[Keywords]) -> Sy
     if n and k and both[:n].trace().real / n + both[n:, n:].trace().real / k > 0:
         both, W = -both, np.vstack([-W[:n], W[n:]])
     try:
-        with session(both, None, checked, W.shape[1]) as model:
-            pencil = model.pencil()
+        with session(both, None, checked, W.shape[1]) as operators:
+            pencil = operators.pencil()
             if n and k and goes_dense(pencil, 0, checked):
                 return _solve_densely(
                     pencil, both[:n, :n].toarray(), adjoint(both[n:, n:].toarray()), W, checked
@@ -205,5 +207,5 @@ def sylvester(A: Any, B: Any, F: Any, G: Any, **options: Unpack[Keywords]) -> Sy
             ) from None
     # A − σI and B + σI have the same X, and for this σ both are stable.
     offset = (first - second) / 2 * sp.diags_array(np.r_[np.ones(n), -np.ones(k)])
-    with session(sp.csr_array(both - offset), None, checked, W.shape[1]) as model:
-        return solve_embedded(model.pencil(), W, n, checked)
+    with session(sp.csr_array(both - offset), None, checked, W.shape[1]) as operators:
+        return solve_embedded(operators.pencil(), W, n, checked)

@@ -8,7 +8,7 @@ import numpy as np
 from ..core.factors import Factored
 from ..core.linalg import EPS
 from ..iterations.problem import Problem
-from .equations import Lyapunov
+from .equations import Equation
 from .goal import Reading, tested_residual
 from .monitor import Stop
 from .residual import residual_factors, residual_norm, rounding_levels
@@ -37,7 +37,7 @@ class Outcome(NamedTuple):
         return self.error <= 1
 
 
-def verify(equation: Lyapunov, X: Factored, tol: float, stop: Stop | None = Stop.REACHED) -> Outcome:
+def verify(equation: Equation, X: Factored, tol: float, stop: Stop | None = Stop.REACHED) -> Outcome:
     """Recompute the residual of X."""
     pencil, residuals = equation.pencil, []
     with pencil.resources.phase("verification"):
@@ -48,7 +48,7 @@ def verify(equation: Lyapunov, X: Factored, tol: float, stop: Stop | None = Stop
     return Outcome(X, residuals[-1], stop, residuals[0])
 
 
-def verify_semidefinite(equation: Lyapunov, X: Factored, tol: float, stop: Stop | None) -> Outcome:
+def verify_semidefinite(equation: Equation, X: Factored, tol: float, stop: Stop | None) -> Outcome:
     """Verify X, without its negative part if the exact solution has none.
 
     That part is an error, but under weak damping dropping it can spoil the residual. Then it stays.
@@ -62,7 +62,7 @@ def verify_semidefinite(equation: Lyapunov, X: Factored, tol: float, stop: Stop 
     return whole if whole.residual <= max(tol, positive.residual / 4) else positive
 
 
-def with_error(equation: Lyapunov, outcome: Outcome, reading: Reading | None) -> Outcome:
+def with_error(equation: Equation, outcome: Outcome, reading: Reading | None) -> Outcome:
     """Hold the true residual against the goal's gauge."""
     if reading is None:
         return outcome
@@ -71,14 +71,14 @@ def with_error(equation: Lyapunov, outcome: Outcome, reading: Reading | None) ->
     return outcome._replace(error=float(np.nan_to_num(np.abs(tested).max(), nan=np.inf)) / reading.slack)
 
 
-def is_rounding(equation: Lyapunov, outcome: Outcome, normwise: bool) -> bool:
+def is_rounding(equation: Equation, outcome: Outcome, normwise: bool) -> bool:
     """Whether rounding Z's entries explains the residual, or if `normwise`, any backward-stable algorithm."""
     levels = [rounding_levels(pencil, outcome.X) for pencil in equation.amplifiers(outcome.X)]
     level = (300 if normwise else 2) * sum(pair[normwise] for pair in levels)
     return outcome.scaled <= level / equation.scale(outcome.X) + (100 if normwise else 4) * EPS
 
 
-def correction(equation: Lyapunov, X: Factored, tolerance: float, keep_constant: bool = False) -> Problem:
+def correction(equation: Equation, X: Factored, tolerance: float, keep_constant: bool = False) -> Problem:
     """The equation for what X lacks: of the same form, with the closed loop and the residual of X.
 
     With `keep_constant`, the constant term stands beside X's own terms, so that its small rows survive.

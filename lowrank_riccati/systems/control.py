@@ -61,7 +61,7 @@ def optimal(
 
 def _algebraic_cross_term(solver: SystemSolver, pencil: DescriptorPencil, dual: bool, S: Matrix) -> Matrix:
     """Return S* X₀, where the algebraic unknowns follow the input as X₀ u."""
-    units, manifold = solver.model.units, pencil.manifold
+    units, manifold = solver.operators.units, pencil.manifold
     units, manifold = (units.H, manifold.H) if dual else (units, manifold)
     direct, *derivatives = manifold.polynomial_part(solver.ports[dual], adjoint(units.H.to_equations(S)))
     if derivatives:

@@ -41,8 +41,8 @@ def factor(solution: LowRankSolution) -> Matrix:
 
 def hankel_matrix(solver: SystemSolver, P: LowRankSolution, Q: LowRankSolution) -> Matrix:
     """Return Zq* E Zp, whose singular values are the square roots of the eigenvalues of P E* Q E."""
-    workers = solver.model.resources.workers
-    return inner(factor(Q), multiply(solver.model.given[1], factor(P), workers), workers)
+    workers = solver.operators.resources.workers
+    return inner(factor(Q), multiply(solver.operators.given[1], factor(P), workers), workers)
 
 
 def with_residuals(
@@ -53,8 +53,8 @@ def with_residuals(
 ) -> tuple[LowRankSolution, LowRankSolution]:
     """Form the Gramians of a projection, less the `kept` bases (V, W), with their true residuals."""
     options, solutions = Options(workers=1), []
-    with session(system.A, system.E, options, 1) as model:
-        primal = model.pencil()
+    with session(system.A, system.E, options, 1) as operators:
+        primal = operators.pencil()
         sides = zip((primal, primal.H), (system.B, adjoint(system.C)), factors(), strict=True)
         for side, (pencil, W, Z) in enumerate(sides):
             for bases in kept:
@@ -83,13 +83,13 @@ def _norm_data(system: System, keywords: Keywords, energy: bool) -> tuple[list[M
         Zp, Zq = gramian_pair(*surrogate.model[:3])
         return (surrogate.model.C if energy else adjoint(Zq)) @ Zp
 
-    with session(system.A, system.E, options, system.m + system.p) as model:
+    with session(system.A, system.E, options, system.m + system.p) as operators:
         with suppress(NotDefinite):
-            if (structure := find_structure(model, system, options)) is not None:
+            if (structure := find_structure(operators, system, options)) is not None:
                 projected = ProjectedStructure(structure, options, energy=energy)
                 matrix = of_projection(projected.settle(accuracy))
                 return projected.polynomial, matrix
-        solver = solver_for(system, model, options)
+        solver = solver_for(system, operators, options)
         by_adi = solver if tol is not None else without_takeover(solver)
         try:
             if not energy:

@@ -53,12 +53,12 @@ def _evaluate(
         A, E = A @ np.eye(n), np.eye(n) if E is None else E @ np.eye(n)
         return np.array([_densely(A, B, C, E, point) for point in points], complex).reshape(shape)
     values: list[Matrix] = []
-    with session(A, E, options, min(B.shape[1], len(C))) as model:
-        pencil = model.plain()
+    with session(A, E, options, min(B.shape[1], len(C))) as operators:
+        pencil = operators.plain()
         # The narrower of B and C* takes the solves.
         dual = len(C) < B.shape[1] and pencil.has_adjoint
         lanes = pencil.factorizations.lanes
-        model.resources.memory = 0  # No point comes twice.
+        operators.resources.memory = 0  # No point comes twice.
         for first in range(0, len(points), lanes):
             shifts = [-point if point.imag else -point.real for point in points[first : first + lanes]]
             try:

@@ -12,8 +12,8 @@ from ..core.linalg import Matrix, adjoint
 from ..core.results import LowRankSolution
 from ..iterations.gauge import RESONANT
 from ..pencils.base import Pencil
-from ..pencils.build import Model
 from ..pencils.descriptor import DescriptorPencil
+from ..pencils.operators import Operators
 from ..solvers.goal import Goal
 from ..solvers.linear import solve_linear
 from ..solvers.options import Options
@@ -41,10 +41,10 @@ def require_system(system: Any) -> System:
 
 @dataclass(frozen=True)
 class SystemSolver:
-    """Arguments and results are in the user's units. `model` and `pencil` are in well-scaled ones."""
+    """Arguments and results are in the user's units. `operators` and `pencil` are in well-scaled ones."""
 
     system: System
-    model: Model
+    operators: Operators
     pencil: Pencil
     options: Options
     #: [M₀, M₁, …]: the transfer function is that of `pencil`'s finite eigenvalues plus Σ sᵏ Mₖ.
@@ -63,14 +63,14 @@ class SystemSolver:
     @property
     def ports(self) -> tuple[Matrix, Matrix]:
         """B and C*, in the pencil's units."""
-        units = self.model.units
+        units = self.operators.units
         return units.to_equations(self.system.B), units.H.to_equations(adjoint(self.system.C))
 
     def gramian(self, observability: bool, goal: Goal, X0: LowRankSolution | None = None) -> LowRankSolution:
         """Solve for one of the two Gramians, as far as the other port's view of it needs."""
         ports = self.system.B, adjoint(self.system.C)
         return solve_linear(
-            self.model,
+            self.operators,
             self.pencil,
             ports[observability],
             self.options,
@@ -82,7 +82,7 @@ class SystemSolver:
 
     def gramians(self, goal: Goal) -> tuple[LowRankSolution, LowRankSolution]:
         """Solve for both Gramians."""
-        require_room("C", self.system.C.T, self.model.resources)
+        require_room("C", self.system.C.T, self.operators.resources)
         P, Q = self.gramian(False, goal), self.gramian(True, goal)
         # A resonance that only C stirs up was hidden from P's gauge, but is not from the shifts now kept.
         new = np.setdiff1d(Q.stats.shifts, P.stats.shifts)
@@ -96,7 +96,7 @@ class SystemSolver:
         B, C, discrete = self.system.B, self.system.C, self.system.dt is not None
         B, C = (adjoint(C), adjoint(B)) if dual else (B, C)
         return solve_riccati(
-            self.model, self.pencil, B, C, self.options, discrete=discrete, transposed=not dual, **terms
+            self.operators, self.pencil, B, C, self.options, discrete=discrete, transposed=not dual, **terms
         )
 
     def shift_for(self, point: complex) -> complex:
@@ -151,19 +151,19 @@ class SystemSolver:
 @contextmanager
 def opened(system: System, options: Options) -> Iterator[SystemSolver]:
     """Open the system for the length of a `with` block."""
-    with session(system.A, system.E, options, system.m + system.p) as model:
-        yield solver_for(system, model, options)
+    with session(system.A, system.E, options, system.m + system.p) as operators:
+        yield solver_for(system, operators, options)
 
 
-def solver_for(system: System, model: Model, options: Options) -> SystemSolver:
-    """Scale the system's model, and split off its algebraic part."""
-    model.rescale(system.B, system.C)
-    pencil = model.pencil(sign=int(system.dt is not None))
-    solver = SystemSolver(system, model, pencil, options, [system.D])
+def solver_for(system: System, operators: Operators, options: Options) -> SystemSolver:
+    """Scale the system's operators, and split off its algebraic part."""
+    operators.rescale(system.B, system.C)
+    pencil = operators.pencil(sign=int(system.dt is not None))
+    solver = SystemSolver(system, operators, pencil, options, [system.D])
     if not isinstance(pencil, DescriptorPencil):
         return solver
-    model.require_consistent(system.B, transposed=False)
-    model.require_consistent(adjoint(system.C), transposed=True)
+    operators.require_consistent(system.B, transposed=False)
+    operators.require_consistent(adjoint(system.C), transposed=True)
     B, F = solver.ports
     constant, *others = pencil.manifold.polynomial_part(B, adjoint(F))
     return replace(solver, polynomial=[_sum_without_noise(system.D, constant), *others])

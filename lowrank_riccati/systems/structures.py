@@ -5,7 +5,7 @@ import numpy as np
 from ..core.errors import UnstableError
 from ..core.linalg import Matrix
 from ..iterations.spectrum import not_stable
-from ..pencils.build import Model
+from ..pencils.operators import Operators
 from ..projection.refinement import Refinement
 from ..projection.rigid import rigid_error
 from ..projection.splitting import split
@@ -22,11 +22,11 @@ IDLE = 1e-18
 STATIC_NOISE = 1e-9
 
 
-def find_structure(model: Model, system: System, options: Options) -> Structure | None:
+def find_structure(operators: Operators, system: System, options: Options) -> Structure | None:
     """The system as a structure with its first factorization, if it is one and no method was named."""
     if system.dt is not None or options.method != "auto" or options.shifts is not None:
         return None
-    if (structure := structure_of(model, system.B, system.C, system.D)) is None:
+    if (structure := structure_of(operators, system.B, system.C, system.D)) is None:
         return None
     try:
         structure.begin()

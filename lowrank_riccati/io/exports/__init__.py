@@ -2,7 +2,7 @@
 
 `survey` sorts the files of a folder into jobs by their names and first lines, `numbering` reads which node
 and direction each row belongs to, `binary` reads the files that hold a whole model, and `build` makes the
-`Model`, which is then assembled like any other.
+`StoredModel`, which is then assembled like any other.
 """
 
 from .build import export_model

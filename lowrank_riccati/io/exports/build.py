@@ -1,11 +1,11 @@
-"""From the files of an export to a `Model`: a structure of second order, or a thermal model of first."""
+"""From the files of an export to a `StoredModel`: a structure, or a thermal model of first order."""
 
 from ...core.errors import InputError, warn
 from ...core.linalg import Operator
 from ..looks import has_entries
-from ..model import Model, find_model, held
 from ..request import Request
 from ..source import Variable, blaming
+from ..stored_model import StoredModel, find_model, held
 from . import binary, texts
 from .matrices import Matrices
 from .survey import Job
@@ -39,7 +39,7 @@ def _check_names(label: str, job: Job) -> None:
             warn(f"{label}: {job.lead.name} and {piece.name} are taken for one model.", UserWarning)
 
 
-def export_model(label: str, job: Job, beside: list[Variable], request: Request) -> Model:
+def export_model(label: str, job: Job, beside: list[Variable], request: Request) -> StoredModel:
     """Read an export. `beside` lists the other files of its folder, of which B, C, Cp and Cv are used."""
     if job.lead.role != "whole":
         found = texts.read(job)
@@ -72,4 +72,4 @@ def export_model(label: str, job: Job, beside: list[Variable], request: Request)
     if fixed is not None and job.lead.program == "abaqus":
         message = f"{label}: {fixed.sum()} unknowns are held fixed by a stiffness of 1e36, and are removed."
         warn(message, UserWarning)
-    return Model(label, parts, {}, spare, found.unknowns, found.loads, fixed, found.why_no_nodes)
+    return StoredModel(label, parts, {}, spare, found.unknowns, found.loads, fixed, found.why_no_nodes)

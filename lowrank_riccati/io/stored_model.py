@@ -18,7 +18,7 @@ _PRIMARY_NOTE = re.compile(r"Primary matrix[^.]{0,80}?Oberwolfach ([A-Z]) matrix
 
 
 @dataclass(frozen=True)
-class Model:
+class StoredModel:
     """The variables that make up a system, still unread, by the letters of the equations."""
 
     label: str
@@ -129,7 +129,7 @@ def _check_no_matrix(label: str, variables: Sequence[Variable], parts: dict[str,
                 break
 
 
-def find_model(label: str, variables: Sequence[Variable], name: str | None) -> Model:
+def find_model(label: str, variables: Sequence[Variable], name: str | None) -> StoredModel:
     """Return the one model among `variables`, or the one in the struct or set called `name`."""
     own = _one_model(label, variables, name)
     arrays, texts = ([each for each in own if each.is_text == is_text] for is_text in (False, True))
@@ -144,7 +144,7 @@ def find_model(label: str, variables: Sequence[Variable], name: str | None) -> M
         parts = {role: part for role, part in parts.items() if role in _SAVED_ROLES or role not in listed}
         saved.check_one_save(list(parts.values()))
         added = [each for each in arrays if each.file == file and each.path[-1] not in listed]
-        return Model(label, parts, manifest, [each for each in added if each not in parts.values()])
+        return StoredModel(label, parts, manifest, [each for each in added if each not in parts.values()])
 
     if "A" in parts:
         notes = names.find(texts, "notes")
@@ -156,8 +156,8 @@ def find_model(label: str, variables: Sequence[Variable], name: str | None) -> M
     if "A" in parts or "K" in parts:
         _check_no_matrix(label, [each for each in variables if not each.member], parts)
 
-    others = [each for model in whole_models(variables) if own[0] not in model for each in model]
+    others = [each for stored in whole_models(variables) if own[0] not in stored for each in stored]
     taken = {*parts.values(), *terms, *others}
     # A lone matrix that is taken for A has been renamed, and is not among the variables.
     rest = [each for each in variables if own[0] in variables and not each.is_text and each not in taken]
-    return Model(label, parts, {}, rest)
+    return StoredModel(label, parts, {}, rest)

@@ -38,8 +38,8 @@ def _sparse(M: Operator | None) -> Operator | None:
     return sp.csr_array(M) if isinstance(M, np.ndarray) else M
 
 
-class Model:
-    """A and E, sparse or matrix-free, and the pencils made of them.
+class Operators:
+    """A and E, sparse or matrix-free, with their units and back end. Pencils are made of them.
 
     `A` and `E` are the user's, until `rescale` has put them into `units`.
     """
