@@ -11,7 +11,7 @@ import numpy as np
 from ..core.factors import Factored
 from ..core.linalg import Matrix, Operator, Vector, adjoint
 from ..core.results import LowRankSolution, Stats
-from ..core.storage import save_arrays
+from ..core.storage import save_gains
 
 
 @dataclass(eq=False, repr=False)
@@ -67,7 +67,7 @@ class Trajectory(Sequence[LowRankSolution]):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write `times` and the gains `K` to a .npz or .mat file."""
-        save_arrays(path, "gains", {"times": self.times, "K": self.K})
+        save_gains(path, self.times, self.K)
 
     def __repr__(self) -> str:
         n, dimension = self.basis.shape

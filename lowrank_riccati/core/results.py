@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass, field
 from os import PathLike
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
+from . import storage
 from .errors import InputError
 from .linalg import Matrix, Vector, adjoint, hermitian_part
 
@@ -52,6 +53,8 @@ class _Solution:
     history: Vector
     stats: Stats
 
+    #: What a saved file calls this class.
+    _KIND: ClassVar[str]
     # Makes `array @ solution` call __rmatmul__ instead of treating the solution as a scalar.
     __array_ufunc__ = None
 
@@ -87,9 +90,7 @@ class _Solution:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the solution to a .npz or .mat file that `load_solution` reads."""
-        from .storage import save_solution
-
-        save_solution(path, self)
+        storage.save_solution(path, self._KIND, vars(self) | {"stats": vars(self.stats)})
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -105,6 +106,8 @@ class LowRankSolution(_Solution):
     filter_gain: Matrix | None = None
     #: From `hinf_feedback`: the bound on the closed loop's H∞ norm.
     gamma: float | None = None
+
+    _KIND = storage.LOW_RANK_SOLUTION
 
     def _factors(self) -> tuple[Matrix, Matrix | None, Matrix]:
         if self.Z is None:
@@ -127,6 +130,8 @@ class SylvesterSolution(_Solution):
 
     left: Matrix
     right: Matrix
+
+    _KIND = storage.SYLVESTER_SOLUTION
 
     def _factors(self) -> tuple[Matrix, Matrix | None, Matrix]:
         return self.left, None, self.right

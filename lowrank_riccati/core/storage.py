@@ -1,9 +1,11 @@
-"""Save solutions and systems as plain arrays beside a manifest. docs/files.md specifies the format."""
+"""The format of saved files, in both directions: plain arrays beside a manifest. docs/files.md specifies it.
 
-import json
-import secrets
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+Each function that writes is followed by the one that reads. They deal in arrays and dictionaries only:
+`writers` puts those into a file, and `io.saved` finds them there. A reader raises a plain `ValueError` or
+`LookupError` on a damaged file, to which its caller adds the file's name.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,11 +13,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .atomic import atomic_path, check_output_path
+from .atomic import check_output_path
 from .errors import InputError
 from .linalg import Matrix, Operator
-from .results import LowRankSolution, SylvesterSolution
 from .subcircuit import SUBCIRCUIT_SUFFIXES, write_subcircuit
+from .writers import write_mat, write_matrix_market, write_npz
 
 FORMAT_VERSION = 1
 #: The name under which a file holds its manifest, a JSON object.
@@ -26,36 +28,102 @@ SYSTEM_SUFFIXES = (".npz", ".mat", ".mtx")
 #: All that `save_system` writes. A subcircuit holds only a real system in continuous time.
 MODEL_SUFFIXES = (*SYSTEM_SUFFIXES, *SUBCIRCUIT_SUFFIXES)
 
+#: The kinds of file, as the manifest names them. A file of gains is for other programs.
+SYSTEM, GAINS = "system", "gains"
+LOW_RANK_SOLUTION, SYLVESTER_SOLUTION = "low_rank_solution", "sylvester_solution"
+
+#: The arrays of a saved system. Any others beside them are for other programs.
+SYSTEM_ARRAYS = ("A", "B", "C", "D", "E", "dt")
+#: The arrays of each kind of solution, in the order of the file, and the names of their dimensions.
+_RECORD = {"residual": (), "history": ("steps",), "shifts": ("count",)}
+_SOLUTION_ARRAYS: dict[str, dict[str, tuple[str, ...]]] = {
+    LOW_RANK_SOLUTION: {
+        "Z": ("n", "rank"),
+        "D": ("rank", "rank"),
+        "K": ("m", "n"),
+        "filter_gain": ("n", "p"),
+        "gamma": (),
+        **_RECORD,
+    },
+    SYLVESTER_SOLUTION: {"left": ("n", "rank"), "right": ("m", "rank"), **_RECORD},
+}
+#: Those that may be None, and then are left out.
+_OPTIONAL = ("Z", "D", "K", "filter_gain", "gamma")
+
 #: What a reader takes for a part of the system, in any letter case.
-_SYSTEM_VARIABLES = ("a", "b", "c", "d", "e", "dt", "ts", MANIFEST)
-_LARGEST_MAT_VARIABLE = 2**31 - 2**10
-# Compression brings a checksum, but gains little on a large dense factor and takes seconds.
-_LARGEST_COMPRESSED_MAT = 2**26
+_SYSTEM_VARIABLES = (*(name.lower() for name in SYSTEM_ARRAYS), "ts", MANIFEST)
+_WRITERS: dict[str, Callable[[Path, dict[str, Any], dict[str, Any], str], None]] = {
+    ".npz": write_npz,
+    ".mat": write_mat,
+    ".mtx": write_matrix_market,
+    **dict.fromkeys(SUBCIRCUIT_SUFFIXES, write_subcircuit),
+}
 
 
-def save_solution(path: str | PathLike[str], solution: Any) -> None:
-    """Write a `LowRankSolution` or a `SylvesterSolution` to a .npz or .mat file."""
+def _write(path: Path, kind: str, arrays: dict[str, Any], **facts: Any) -> None:
+    """Write the arrays that are not None, and a manifest that lists them and holds the `facts`."""
+    arrays = {name: value for name, value in arrays.items() if value is not None}
+    manifest = {"version": FORMAT_VERSION, "kind": kind, **facts, "arrays": list(arrays)}
+    _WRITERS[path.suffix.lower()](path, arrays, manifest, MANIFEST)
+
+
+def check_version(label: str, manifest: Any) -> None:
+    """Refuse the manifest of the file `label` if a later release wrote it."""
+    if not isinstance(manifest, dict) or not isinstance(manifest.get("version"), int):
+        raise ValueError("its manifest states no format version")
+    if manifest["version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{label} has format version {manifest['version']}, and this release reads up to version "
+            f"{FORMAT_VERSION}. Upgrade lowrank-riccati."
+        )
+
+
+def check_manifest(label: str, manifest: Any) -> None:
+    """Refuse a manifest that lacks what `_write` puts into every one."""
+    check_version(label, manifest)
+    if not isinstance(manifest.get("arrays"), list) or not isinstance(manifest.get("kind"), str):
+        raise ValueError("its manifest does not say what it holds")
+
+
+def save_solution(path: str | PathLike[str], kind: str, fields: Mapping[str, Any]) -> None:
+    """Write a solution to a .npz or .mat file, given its `fields` by name, with `stats` as a dictionary."""
     path = check_output_path(path, SOLUTION_SUFFIXES)
-    if isinstance(solution, LowRankSolution):
-        kind, arrays = "low_rank_solution", {"Z": solution.Z, "D": solution.D, "K": solution.K}
-        gamma = None if solution.gamma is None else np.array(solution.gamma, float)
-        arrays |= {"filter_gain": solution.filter_gain, "gamma": gamma}
-    elif isinstance(solution, SylvesterSolution):
-        kind, arrays = "sylvester_solution", {"left": solution.left, "right": solution.right}
-    else:
-        raise InputError(f"solution must be the result of a sparse solver, not {type(solution).__name__}.")
-    stats = dict(vars(solution.stats))
-    arrays |= {
-        "residual": np.array(solution.residual, float),
-        "history": np.asarray(solution.history),
-        "shifts": np.asarray(stats.pop("shifts")),
+    stats = dict(fields["stats"])
+    values = {**fields, "shifts": stats.pop("shifts")}
+    arrays = {
+        name: np.asarray(values[name]) if dimensions else np.array(values[name], float)
+        for name, dimensions in _SOLUTION_ARRAYS[kind].items()
+        if values[name] is not None
     }
-    _write(path, arrays, kind=kind, converged=bool(solution.converged), stats=stats)
+    _write(path, kind, arrays, converged=bool(fields["converged"]), stats=stats)
 
 
-def save_arrays(path: str | PathLike[str], kind: str, arrays: dict[str, Any]) -> None:
-    """Write arrays to a .npz or .mat file, with a manifest that names their `kind`."""
-    _write(check_output_path(path, SOLUTION_SUFFIXES), arrays, kind=kind)
+def solution_fields(manifest: Mapping[str, Any], readers: Mapping[str, Callable[[], Any]]) -> dict[str, Any]:
+    """Return the `fields` that `save_solution` was given. `readers` read the file's arrays, by name."""
+    fields: dict[str, Any] = {}
+    sizes: dict[str, int] = {}
+    for name, dimensions in _SOLUTION_ARRAYS[manifest["kind"]].items():
+        if name in manifest["arrays"]:
+            fields[name] = _in_shape(name, readers[name](), dimensions, sizes)
+        elif name in _OPTIONAL:
+            fields[name] = None
+        else:
+            raise ValueError(f"it lacks {name}")
+    stats = dict(manifest["stats"], shifts=fields.pop("shifts"))
+    return fields | {"converged": manifest["converged"] is True, "stats": stats}
+
+
+def _in_shape(name: str, value: Any, dimensions: tuple[str, ...], sizes: dict[str, int]) -> Any:
+    """Return a number, a vector or a matrix. A matrix must fit the `sizes` seen so far, and adds to them."""
+    if sp.issparse(value) or np.asarray(value).dtype.kind not in "iufc":
+        raise ValueError(f"{name} is not a dense array of numbers")
+    value = value.astype(np.complex128 if value.dtype.kind == "c" else np.float64, copy=False)
+    if len(dimensions) < 2:
+        # A MAT file has made a matrix of it.
+        return value.ravel() if dimensions else float(value.item())
+    if value.ndim != 2 or value.shape != tuple(map(sizes.setdefault, dimensions, value.shape)):
+        raise ValueError(f"{name} has the shape {value.shape}, which does not fit the other factors")
+    return value
 
 
 def save_system(
@@ -91,65 +159,21 @@ def save_system(
         arrays |= extra
     ports = {"input_names": input_names, "output_names": output_names}
     names = {key: list(value) for key, value in ports.items() if value is not None}
-    _write(path, arrays, kind="system", identity_E=E is None, **names)
+    _write(path, SYSTEM, arrays, identity_E=E is None, **names)
 
 
-def _write(path: Path, arrays: dict[str, Any], **facts: Any) -> None:
-    arrays = {name: value for name, value in arrays.items() if value is not None}
-    manifest = {"version": FORMAT_VERSION, **facts, "arrays": list(arrays)}
-    writers = {".npz": _write_npz, ".mat": _write_mat, ".mtx": _write_matrix_market}
-    if path.suffix.lower() in SUBCIRCUIT_SUFFIXES:
-        write_subcircuit(path, arrays, manifest, MANIFEST)
-    else:
-        writers[path.suffix.lower()](path, arrays, manifest)
+def port_names(manifest: Mapping[str, Any]) -> dict[str, tuple[str, ...] | None]:
+    """Return the names that `save_system` was given, under "input" and "output"."""
+    found: dict[str, tuple[str, ...] | None] = {}
+    for side in ("input", "output"):
+        names = manifest.get(f"{side}_names")
+        is_list_of_strings = isinstance(names, list) and all(isinstance(each, str) for each in names)
+        if names is not None and not is_list_of_strings:
+            raise ValueError("the names of its ports are not a list of strings")
+        found[side] = None if names is None else tuple(names)
+    return found
 
 
-def _json(manifest: dict[str, Any]) -> str:
-    return json.dumps(manifest, default=lambda value: value.tolist())
-
-
-def _write_npz(path: Path, arrays: dict[str, Any], manifest: dict[str, Any]) -> None:
-    members: dict[str, Any] = {MANIFEST: _json(manifest)}
-    for name, value in arrays.items():
-        if sp.issparse(value):
-            value = sp.csr_array(value)
-            for part in ("format", "shape", "data", "indices", "indptr"):
-                members[f"{name}.{part}"] = getattr(value, part)
-        else:
-            members[name] = value
-    with atomic_path(path) as scratch, scratch.open("wb") as stream:
-        np.savez(stream, **members)
-
-
-def _write_mat(path: Path, arrays: dict[str, Any], manifest: dict[str, Any]) -> None:
-    from scipy.io import savemat
-
-    sizes = [
-        value.nnz * (value.dtype.itemsize + 4) + 4 * value.shape[1] if sp.issparse(value) else value.nbytes
-        for value in arrays.values()
-    ]
-    if max(sizes) > _LARGEST_MAT_VARIABLE:
-        raise InputError(f"Cannot write {path}: a MAT file holds at most 2 GiB a matrix. Save to .npz.")
-    # The manifest goes first, where a file that is cut short still has it to say what is missing.
-    variables = {MANIFEST: _json(manifest), **arrays}
-    with atomic_path(path) as scratch, scratch.open("wb") as stream:
-        savemat(stream, variables, oned_as="column", do_compression=sum(sizes) <= _LARGEST_COMPRESSED_MAT)
-
-
-def _write_matrix_market(path: Path, arrays: dict[str, Any], manifest: dict[str, Any]) -> None:
-    from scipy.io import mmwrite
-
-    # Several files cannot be replaced in one step. All are written before any is put in place,
-    # and all carry one mark, by which the reader knows a mixture of two saves.
-    comment = f" {MANIFEST} {_json(manifest | {'mark': secrets.token_hex(8)})}"
-    with ExitStack() as files:
-        for name, value in arrays.items():
-            target = path if name == "A" else path.with_stem(f"{path.stem}_{name}")
-            with files.enter_context(atomic_path(target)).open("wb") as stream:
-                if 0 in value.shape:  # On which SciPy's writer never returns.
-                    layout, count = ("coordinate", " 0") if sp.issparse(value) else ("array", "")
-                    field = "complex" if value.dtype.kind == "c" else "real"
-                    banner = f"%%MatrixMarket matrix {layout} {field} general\n%{comment}"
-                    stream.write(f"{banner}\n{value.shape[0]} {value.shape[1]}{count}\n".encode())
-                else:
-                    mmwrite(stream, value, comment=comment, symmetry="general")
+def save_gains(path: str | PathLike[str], times: Matrix, K: Matrix) -> None:
+    """Write the gains K[k] of a finite horizon and their times to a .npz or .mat file."""
+    _write(check_output_path(path, SOLUTION_SUFFIXES), GAINS, {"times": times, "K": K})

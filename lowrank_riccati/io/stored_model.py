@@ -7,12 +7,12 @@ from typing import Any
 
 from ..core.errors import InputError, warn
 from ..core.linalg import Operator, Vector
+from ..core.storage import SYSTEM, SYSTEM_ARRAYS
 from . import conventions, names, saved
 from .source import Variable, blaming
 from .unknowns import Unknowns
 
 _ROLES = ("A", "B", "C", "D", "E", "M", "K", "G", "J", "Cp", "Cv", "dt", "Ts")
-_SAVED_ROLES = ("A", "B", "C", "D", "E", "dt")
 #: SuiteSparse calls the primary matrix of each problem A, and says in a note which matrix it is.
 _PRIMARY_NOTE = re.compile(r"Primary matrix[^.]{0,80}?Oberwolfach ([A-Z]) matrix")
 
@@ -104,7 +104,7 @@ def _one_model(label: str, variables: Sequence[Variable], name: str | None) -> l
 
     manifest = saved.read_manifest(label, variables)
     saved.check_complete(label, variables, manifest)
-    if manifest.get("kind", "system") != "system":
+    if manifest.get("kind", SYSTEM) != SYSTEM:
         raise InputError(f"{label} holds a solution, not a system. Read it with load_solution.")
     arrays = [variable for variable in variables if not variable.is_text]
     if len(arrays) == 1:
@@ -141,7 +141,7 @@ def find_model(label: str, variables: Sequence[Variable], name: str | None) -> S
         file, listed = parts["A"].file, manifest["arrays"]
         parts = {role: part for role, part in parts.items() if role in listed or part.file == file}
         # What was saved beyond the system is for other programs.
-        parts = {role: part for role, part in parts.items() if role in _SAVED_ROLES or role not in listed}
+        parts = {role: part for role, part in parts.items() if role in SYSTEM_ARRAYS or role not in listed}
         saved.check_one_save(list(parts.values()))
         added = [each for each in arrays if each.file == file and each.path[-1] not in listed]
         return StoredModel(label, parts, manifest, [each for each in added if each not in parts.values()])

@@ -85,8 +85,9 @@ def test_a_subcircuit_that_is_cut_short_is_refused(tmp_path):
 
 
 def test_a_newer_version_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(storage, "FORMAT_VERSION", 2)
-    rlc_ladder(2).save(tmp_path / "rom.cir")
+    with monkeypatch.context() as later_release:
+        later_release.setattr(storage, "FORMAT_VERSION", 2)
+        rlc_ladder(2).save(tmp_path / "rom.cir")
     with pytest.raises(lr.InputError, match="format version 2"):
         read_netlist(tmp_path / "rom.cir")
 

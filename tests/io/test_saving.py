@@ -131,8 +131,9 @@ def test_an_identity_that_was_edited_since_is_kept(tmp_path, same):
 
 @pytest.mark.parametrize("suffix", SYSTEM_SUFFIXES)
 def test_a_newer_version_is_refused(tmp_path, monkeypatch, suffix):
-    monkeypatch.setattr(storage, "FORMAT_VERSION", 2)
-    SYSTEM.save(tmp_path / f"rom{suffix}")
+    with monkeypatch.context() as later_release:
+        later_release.setattr(storage, "FORMAT_VERSION", 2)
+        SYSTEM.save(tmp_path / f"rom{suffix}")
     for load in (load_system, load_matrix, load_solution):
         with pytest.raises(InputError, match=r"format version 2.*Upgrade"):
             load(tmp_path / f"rom{suffix}")
@@ -212,3 +213,20 @@ def test_an_output_path_is_checked_without_leaving_anything(tmp_path, monkeypatc
 def test_an_operator_cannot_be_saved(tmp_path):
     with pytest.raises(InputError, match="A is a MatrixLinearOperator"):
         System(aslinearoperator(np.eye(2)), [1, 2], [3, 4]).save(tmp_path / "rom.npz")
+
+
+@pytest.mark.parametrize(
+    ("saved", "name", "value", "fault"),
+    [
+        ("riccati", "K", np.ones((1, 99)), "K has the shape"),
+        ("riccati", "Z", np.ones(3), "Z has the shape"),
+        ("riccati", "history", np.array(["a"]), "history"),
+        ("riccati", "residual", np.ones(2), "corrupt"),
+        ("sylvester", "right", np.ones((2, 99)), "right has the shape"),
+    ],
+)
+def test_a_solution_whose_arrays_do_not_fit_is_refused(tmp_path, saved, name, value, fault):
+    with np.load(VERSION_1 / f"{saved}.npz") as members:
+        np.savez(tmp_path / "edited.npz", **{**members, name: value})
+    with pytest.raises(InputError, match=rf"edited\.npz.*{fault}"):
+        load_solution(tmp_path / "edited.npz")

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...core.errors import InputError, warn
-from ...core.storage import FORMAT_VERSION, MANIFEST
+from ...core.storage import MANIFEST, check_version
 from ...core.subcircuit import checksum
 from ...systems.system import System
 from ..source import blaming, check_claim, damaged
@@ -31,14 +31,8 @@ def read_manifest(label: str, contents: str) -> tuple[dict[str, Any], str] | Non
     line, _, body = contents[start.end() :].partition("\n")
     with blaming(label):
         manifest = json.loads(line.strip())
+        check_version(label, manifest)
     shape = manifest.get("shape")
-    if not isinstance(manifest.get("version"), int):
-        raise damaged(label, "its manifest states no format version")
-    if manifest["version"] > FORMAT_VERSION:
-        raise InputError(
-            f"{label} has format version {manifest['version']}, and this release reads up to version "
-            f"{FORMAT_VERSION}. Upgrade lowrank-riccati."
-        )
     if not (isinstance(shape, list) and len(shape) == 3 and all(type(k) is int and k >= 0 for k in shape)):
         raise damaged(label, "its manifest does not say what it holds")
     # Editors and transfers change the spacing, which changes nothing.
