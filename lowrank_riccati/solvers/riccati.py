@@ -1,101 +1,86 @@
-"""Continuous and discrete algebraic Riccati equations."""
+"""Continuous and discrete algebraic Riccati equations: from the user's data to the route that solves them."""
 
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
 from ..backends.protocol import SingularShift
 from ..core import checks
-from ..core.errors import InputError, UnstableError
-from ..core.factors import Factored
+from ..core.errors import InputError
 from ..core.linalg import Matrix, adjoint
 from ..core.results import LowRankSolution
-from ..iterations.spectrum import Modes, unstable_modes
 from ..pencils.base import Pencil
 from ..pencils.operators import Operators
+from ..pencils.scaling import Units
+from .closed_loop import stabilizing_solution
 from .driver import Driver
 from .equations import Care, Dare, Riccati
-from .gain_only import solve_for_gain
 from .goal import GAIN_GOAL, Goal
 from .methods import goes_dense
-from .monitor import ABANDONED, Stop
+from .monitor import ABANDONED
 from .options import RICCATI_METHODS, Keywords, Options
 from .session import collective, require_room, session
-from .stabilization import check_gain, cost_of_gain, not_stabilized, stabilize
+from .stabilization import check_gain, cost_of_gain, stabilize
 from .starts import initial_guess, solve_densely
 from .structured import solve_structure
 from .verification import verify
 
-ATTEMPTS = 4
-#: B, C, the weight, R and S.
-Terms = tuple[Matrix, Matrix, Matrix, Matrix, Matrix]
+
+class Terms(NamedTuple):
+    """The data of a control equation, but for A and E."""
+
+    B: Matrix
+    C: Matrix
+    weight: Matrix
+    R: Matrix
+    S: Matrix
+
+    def scaled(self, units: Units) -> "Terms":
+        """The same in the `units` of the equation's pencil. Inputs and outputs keep theirs."""
+        return self._replace(
+            B=units.H.to_equations(self.B), C=units.to_equations(self.C.T).T, S=units.to_equations(self.S)
+        )
+
+    def ports(self, transposed: bool) -> tuple[Matrix, Matrix]:
+        """The inputs and outputs of the plant that the equation involves. A cross term counts as outputs."""
+        sources = np.hstack([adjoint(self.C), self.S[:, self.S.any(axis=0)]])
+        return (self.B, adjoint(sources)) if transposed else (sources, adjoint(self.B))
 
 
-def _is_stable(plant: Pencil) -> bool:
-    """Whether the open loop is stable, where that is cheaper to settle than the closed one."""
-    return plant.surely_stable() or (plant.hermitian and not len(unstable_modes(plant).values))
+def _checked_terms(
+    operators: Operators, B: Matrix, C: Matrix, weight: Any, R: Any, S: Any, transposed: bool, gain_only: bool
+) -> Terms:
+    """Fill in the defaults, and refuse what does not fit the memory or the constraints."""
+    n, m = B.shape
+    # The filter equation has the system's B in the place of C, and messages use the user's letters.
+    require_room("C" if transposed else "B", C.T, operators.resources, steps=not gain_only)
+    require_room("B" if transposed else "C", B, operators.resources, steps=False)
+    S = np.zeros((n, m)) if S is None else checks.dense_matrix("S", S, n, m)
+    operators.require_consistent(B, not transposed)
+    operators.require_consistent(np.c_[C.conj().T, S], transposed)
+    return Terms(B, C, checks.weight_matrix("weight", weight, len(C)), checks.weight_matrix("R", R, m), S)
 
 
-def _unstable_loop(equation: Riccati, L: Matrix, is_new: bool, seed: int) -> tuple[Pencil, Modes | None]:
-    """Return the closed loop of the feedback L, and its unstable modes if it has any.
-
-    If the plant is stable and the equation plain, a semidefinite solution stabilizes without a search.
-    `is_new` says that the plant has not shown an unstable mode so far.
-    """
-    loop = equation.standard.with_feedback(L)
-    if equation.is_plain and is_new and _is_stable(equation.pencil):
-        return loop, None
-    modes = unstable_modes(loop, seed=seed)
-    return loop, modes if len(modes.values) else None
+def _with_radi(options: Options, discrete: bool) -> Options:
+    """The options for `gain_only`: no other method can do without the factor."""
+    if discrete or options.galerkin or options.method not in ("auto", "radi"):
+        raise InputError(
+            'gain_only=True needs a continuous-time equation and method="radi", without galerkin.'
+        )
+    return replace(options, method="radi")
 
 
-def _stabilizing_solution(
-    equation: Riccati, X: Factored, driver: Driver, gain_only: bool, searched: bool
-) -> LowRankSolution:
-    """Solve from X, and make sure of the closed loop. With `searched`, look for unstable modes first.
-
-    Most plants are stable, and are spared that search. Their unstable modes would either show in the
-    iteration, or, if C does not see them, in the check of its result.
-    """
-    eigenvalue, K, nothing = 0j, None, X[:0]
-    X = stabilize(equation, X) if searched else X
-    for attempt in range(ATTEMPTS):
-        try:
-            if gain_only:
-                outcome, K = solve_for_gain(equation, X, driver, not searched)
-            else:
-                restart = partial(stabilize, equation, nothing) if searched else None
-                outcome = driver.solve(equation, X, watch_stability=not searched, restart=restart)
-        except UnstableError as error:
-            X, searched = stabilize(equation, X, seed=100 * attempt), True
-            eigenvalue = error.eigenvalue or 0
-            continue
-        if outcome.stop is not None:
-            return driver.finish(equation, outcome, K)
-        try:
-            L = equation.standard.feedback(outcome.X) if K is None else equation.feedback_of(K)
-            loop, modes = _unstable_loop(equation, L, not searched, seed=1000 + attempt)
-            if modes is None:
-                return driver.finish(equation, outcome, K)
-            # Mirroring the modes leaves the residual as it is, so what is solved stays solved.
-            X = stabilize(equation, X) if gain_only else stabilize(equation, outcome.X, modes)
-        except KeyboardInterrupt:
-            return driver.finish(equation, outcome._replace(stop=Stop.INTERRUPTED), K)
-        eigenvalue, searched = loop.eigenvalue(modes.values[0]), True
-    raise not_stabilized(eigenvalue)
-
-
-def _dare(operators: Operators, pencil: Pencil, terms: Terms, transposed: bool) -> Dare:
-    """The DARE with a standard form. If A + E is singular, that of (−A, −B) serves: it has the same X."""
+def _dare_with_standard_form(operators: Operators, pencil: Pencil, terms: Terms, transposed: bool) -> Dare:
+    """The form solves with A + E. If that is singular, the DARE of (−A, −B) serves: it has the same X."""
     for sign in (1, -1):
         with suppress(SingularShift):
             if sign < 0:
                 pencil = operators.pencil(sign).H if transposed else operators.pencil(sign)
             equation = Dare(pencil, *terms, sign)
-            equation.standard  # noqa: B018
+            _ = equation.standard  # Formed now, to see whether it can be.
             return equation
     raise InputError('(A, E) has both 1 and −1 as eigenvalues, which only method="dense" can handle.')
 
@@ -117,61 +102,68 @@ def solve_riccati(
     gain_only: bool = False,
     goal: Goal = GAIN_GOAL,
 ) -> LowRankSolution:
-    """Solve the control equation on the model's `pencil`, or if not `transposed` that of its adjoint.
+    """Solve the control equation of the plant `pencil`, or if not `transposed` that of its adjoint.
 
-    The data and the result are in the user's units.
+    The data and the result are in the user's units. Three routes are tried in turn: the dense back end for a
+    small plant, a projection for a lightly damped structure, and the low-rank iterations for all the rest.
     """
-    (pencil, units), (n, m) = (
-        (pencil.H, operators.units.H) if transposed else (pencil, operators.units),
-        B.shape,
-    )
-    require_room("C" if transposed else "B", C.T, operators.resources, steps=not gain_only)
-    require_room("B" if transposed else "C", B, operators.resources, steps=False)
-    S = np.zeros((n, m)) if S is None else checks.dense_matrix("S", S, n, m)
-    operators.require_consistent(B, not transposed)
-    operators.require_consistent(np.c_[C.conj().T, S], transposed)
-    is_auto, sources = options.method == "auto" and K0 is None, np.hstack([adjoint(C), S[:, S.any(axis=0)]])
-    ports = (B, adjoint(sources)) if transposed else (sources, adjoint(B))
-    B, C, S = units.H.to_equations(B), units.to_equations(C.T).T, units.to_equations(S)
-    data = B, C, checks.weight_matrix("weight", weight, len(C)), checks.weight_matrix("R", R, m), S
-    K0 = None if K0 is None else units.to_equations(checks.dense_matrix("K0", K0, m, n).T).T
-    if gain_only and (discrete or options.galerkin or options.method not in ("auto", "radi")):
-        raise InputError(
-            'gain_only=True needs a continuous-time equation and method="radi", without galerkin.'
-        )
-    options = replace(options, method="radi") if gain_only else options
-    dense = goes_dense(pencil, len(C), options)
-    directly = not n or (dense and pencil.order == n)
-    if discrete:
-        equation: Riccati = (
-            Dare(pencil, *data, 1) if directly and K0 is None else _dare(operators, pencil, data, transposed)
-        )
+    n, m = B.shape
+    given = _checked_terms(operators, B, C, weight, R, S, transposed, gain_only)
+    units = operators.units
+    if transposed:
+        pencil, units = pencil.H, units.H
+    terms = given.scaled(units)
+    if K0 is not None:
+        K0 = units.to_equations(checks.dense_matrix("K0", K0, m, n).T).T
+
+    # Choose the routes. The dense back end needs a regular E; else a small plant is iterated on whole.
+    may_project = options.method == "auto" and K0 is None
+    if gain_only:
+        options = _with_radi(options, discrete)
+    is_small = goes_dense(pencil, len(C), options)
+    suits_dense_back_end = not n or (is_small and pencil.order == n)
+
+    # Set up the equation.
+    equation: Riccati
+    if not discrete:
+        equation = Care(pencil, *terms)
+    elif suits_dense_back_end and K0 is None:
+        equation = Dare(pencil, *terms, sign=1)
     else:
-        equation = Care(pencil, *data)
+        equation = _dare_with_standard_form(operators, pencil, terms, transposed)
+    equation.units = units
+    equation.goal = goal if terms.B.any() else None
     if not equation.has_definite_R and (gain_only or K0 is not None or options.method == "newton_adi"):
         raise InputError('K0, gain_only and method="newton_adi" need a positive definite R.')
-    equation.units, equation.goal = units, goal if B.any() else None
     if K0 is not None and equation.is_real and np.iscomplexobj(K0):
         raise InputError("K0 is complex, but the equation is real.")
-    driver, X = Driver(equation.pencil, options, dense), initial_guess(equation, X0)
-    if directly:
+    driver = Driver(equation.pencil, options, is_small)
+    X = initial_guess(equation, X0)
+
+    # The first route. It declines a plant that is too stiff for it.
+    if suits_dense_back_end:
         if K0 is not None and n:
             check_gain(equation, K0)
-        restart = partial(stabilize, equation, X[:0])
-        if (outcome := solve_densely(operators, equation, driver, transposed, restart)) is not None:
+        stabilized_zero = partial(stabilize, equation, X[:0])
+        outcome = solve_densely(operators, equation, driver, transposed, restart=stabilized_zero)
+        if outcome is not None:
             return driver.finish(equation, outcome)
         driver.be_careful()
-    is_auto = is_auto and equation.has_definite_R
-    if (
-        is_auto
-        and (outcome := solve_structure(operators, equation, X, driver, transposed, *ports)) is not None
-    ):
-        return driver.finish(equation, outcome, equation.gain(outcome.X) if gain_only else None)
+
+    # The second route. It declines all but lightly damped structures.
+    if may_project and equation.has_definite_R:
+        outcome = solve_structure(operators, equation, X, driver, transposed, *given.ports(transposed))
+        if outcome is not None:
+            return driver.finish(equation, outcome, equation.gain(outcome.X) if gain_only else None)
+
+    # The third route, from X0, or else from the cost of K0, or else from zero.
     if K0 is not None and not X.rank:
         X, stop = cost_of_gain(equation, K0, driver)
         if stop in ABANDONED:
             return driver.finish(equation, verify(equation, X, options.tol, stop))
-    return _stabilizing_solution(equation, X, driver, gain_only, searched=dense or bool(X.rank))
+    # On a small plant a search costs little, and a start other than zero may destabilize a stable plant.
+    search_first = is_small or bool(X.rank)
+    return stabilizing_solution(equation, X, driver, gain_only=gain_only, search_first=search_first)
 
 
 def solve_control(
