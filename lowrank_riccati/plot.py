@@ -91,7 +91,32 @@ def _labelled(solutions: Solutions) -> list[tuple[str, Solution, str]]:
 
 
 def convergence(solutions: Solutions, *, ax: "Axes | None" = None) -> "Figure":
-    """Draw the iteration's estimate of the residual at each step, and as a star the recomputed residual."""
+    """Draw the iteration's estimate of the residual at each step, and as a star the recomputed residual.
+
+    Parameters
+    ----------
+    solutions
+        The result of a sparse solver, or a dict of such results under their labels.
+    ax
+        The axes to draw into. By default a new figure is made.
+
+    Returns
+    -------
+    Figure
+        Call its `savefig`, or let a notebook show it.
+
+    Raises
+    ------
+    InputError
+        If `solutions` is anything else, or matplotlib is not installed.
+
+    Examples
+    --------
+    >>> import lowrank_riccati as lr
+    >>> figure = convergence(lr.lyapunov([[-2.0]], B=[1], shifts=[-1]))
+    >>> figure.axes[0].get_ylabel()
+    'relative residual'
+    """
     ax = ax or _figure().subplots()
     for label, solution, colour in _labelled(solutions):
         steps = len(solution.history)
@@ -123,6 +148,27 @@ def shifts(solutions: Solutions, *, ax: "Axes | None" = None) -> "Figure":
     """Draw the shifts s of A + s E, as discs whose areas count their uses.
 
     In discrete time they belong to the Cayley transform, so they lie in the left half plane too.
+
+    Parameters
+    ----------
+    solutions, ax
+        As for `convergence`.
+
+    Returns
+    -------
+    Figure
+        Call its `savefig`, or let a notebook show it.
+
+    Raises
+    ------
+    InputError
+        As for `convergence`.
+
+    Examples
+    --------
+    >>> import lowrank_riccati as lr
+    >>> shifts(lr.lyapunov([[-2.0]], B=[1], shifts=[-1, -3])).axes[0].get_xlabel()
+    'Re s'
     """
     ax = ax or _figure().subplots()
     drawn: list[complex] = []
@@ -148,14 +194,59 @@ def shifts(solutions: Solutions, *, ax: "Axes | None" = None) -> "Figure":
 
 
 def solver_overview(solutions: Solutions) -> "Figure":
-    """Draw `convergence` and `shifts` side by side."""
+    """Draw `convergence` and `shifts` side by side.
+
+    Parameters
+    ----------
+    solutions
+        As for `convergence`.
+
+    Returns
+    -------
+    Figure
+        Call its `savefig`, or let a notebook show it.
+
+    Raises
+    ------
+    InputError
+        As for `convergence`.
+
+    Examples
+    --------
+    >>> import lowrank_riccati as lr
+    >>> len(solver_overview(lr.lyapunov([[-2.0]], B=[1], shifts=[-1, -3])).axes)
+    2
+    """
     left, right = _figure(10, 4).subplots(1, 2)
     convergence(solutions, ax=left)
     return shifts(solutions, ax=right)
 
 
 def hankel_singular_values(values: Reduction | Vector, *, ax: "Axes | None" = None) -> "Figure":
-    """Draw a vector of Hankel singular values, or those that a reduction kept and dropped."""
+    """Draw Hankel singular values on a logarithmic axis.
+
+    Parameters
+    ----------
+    values
+        A vector of them, or a `Reduction`, whose kept and dropped values are marked.
+    ax
+        The axes to draw into. By default a new figure is made.
+
+    Returns
+    -------
+    Figure
+        Call its `savefig`, or let a notebook show it.
+
+    Raises
+    ------
+    InputError
+        If `values` is neither, or matplotlib is not installed.
+
+    Examples
+    --------
+    >>> hankel_singular_values([1, 0.1, 1e-3]).axes[0].get_title()
+    'Hankel singular values'
+    """
     ax = ax or _figure().subplots()
     title = "Hankel singular values"
     if isinstance(values, Reduction):
@@ -212,12 +303,38 @@ def frequency_response(
 ) -> "Figure":
     """Draw the largest singular values of G, of the reduced Gᵣ and of G − Gᵣ, and the error bound.
 
-    `frequencies` are angular, and by default cover the poles of Gᵣ, in discrete time up to π/dt. For
-    complex data the larger of the values at ±ω is shown. An LQG reduction bounds the error of the coprime
-    factors and not of G, so its bound is not drawn. The options are those of `System.transfer_function`.
+    For complex data the larger of the values at ±ω is shown. An LQG reduction bounds the error of the coprime
+    factors and not of G, so its bound is not drawn.
 
-    At the default frequencies a model of over 2,000 states is drawn from the surrogate that the reduction
-    held against it, which is good to a tenth of the largest error. At yours it is always evaluated itself.
+    Parameters
+    ----------
+    system, reduction
+        The full model, and a reduction of it.
+    frequencies
+        Angular frequencies, at which the full model is evaluated. By default they cover the band or the poles
+        of Gᵣ, in discrete time up to π/dt, and a model of over 2,000 states is drawn from the surrogate that
+        the reduction held against it, which is good to a tenth of the largest error.
+    ax
+        The axes to draw into. By default a new figure is made.
+    **options
+        Those of `System.transfer_function`.
+
+    Returns
+    -------
+    Figure
+        Call its `savefig`, or let a notebook show it.
+
+    Raises
+    ------
+    InputError
+        For a reduction of a model of another size, frequencies that are not positive, or without matplotlib.
+
+    Examples
+    --------
+    >>> import lowrank_riccati as lr
+    >>> model = lr.gallery.heat(4)
+    >>> frequency_response(model, lr.balanced_truncation(model, 2)).axes[0].get_xlabel()
+    'ω (rad/s)'
     """
     if not isinstance(reduction, Reduction) or len(reduction.V) != require_system(system).n:
         raise InputError("reduction must be the result of a balanced truncation of system.")
@@ -250,7 +367,32 @@ def frequency_response(
 def reduction_overview(
     system: System, reduction: Reduction, frequencies: Any = None, **options: Any
 ) -> "Figure":
-    """Draw `hankel_singular_values` and `frequency_response` side by side."""
+    """Draw `hankel_singular_values` and `frequency_response` side by side.
+
+    Parameters
+    ----------
+    system, reduction, frequencies
+        As for `frequency_response`.
+    **options
+        Those of `System.transfer_function`.
+
+    Returns
+    -------
+    Figure
+        Call its `savefig`, or let a notebook show it.
+
+    Raises
+    ------
+    InputError
+        As for `frequency_response`.
+
+    Examples
+    --------
+    >>> import lowrank_riccati as lr
+    >>> model = lr.gallery.heat(4)
+    >>> len(reduction_overview(model, lr.balanced_truncation(model, 2)).axes)
+    2
+    """
     left, right = _figure(10, 4).subplots(1, 2, width_ratios=[2, 3])
     frequency_response(system, reduction, frequencies, ax=right, **options)
     return hankel_singular_values(reduction, ax=left)

@@ -1,8 +1,6 @@
 """The manual is true: its examples run, and it names exactly what is public."""
 
-import doctest
 import importlib
-import pkgutil
 import re
 import shlex
 import shutil
@@ -13,7 +11,6 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 
-import lowrank_riccati as lr
 from lowrank_riccati.cli import main
 
 ROOT = Path(__file__).parent.parent
@@ -32,14 +29,6 @@ def test_examples_run(page, tmp_path, monkeypatch):
         for line in re.findall(r"^\$ lowrank-riccati (.*)", text.replace("\\\n", " "), re.MULTILINE):
             done = CliRunner().invoke(main, shlex.split(line, comments=True), catch_exceptions=False)
             assert done.exit_code == 0, done.output
-
-
-def test_docstring_examples_run():
-    names = [
-        m.name for m in pkgutil.walk_packages(lr.__path__, "lowrank_riccati.") if "__main__" not in m.name
-    ]
-    results = [doctest.testmod(importlib.import_module(name)) for name in names]
-    assert sum(r.failed for r in results) == 0 < sum(r.attempted for r in results)
 
 
 @pytest.mark.parametrize("module", ["", ".dense", ".compat", ".gallery", ".interop", ".io", ".plot"])

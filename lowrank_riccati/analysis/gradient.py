@@ -31,10 +31,24 @@ Products = list[tuple[Matrix, Matrix]]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Gradient:
-    """`value` = ‖G‖₂², which changes by Re Σ conj(`A`ᵢⱼ) dAᵢⱼ, and likewise with E, B and C."""
+    """`value` = ‖G‖₂², which changes by Re Σ conj(`A`ᵢⱼ) dAᵢⱼ, and likewise with E, B and C.
+
+    Attributes
+    ----------
+    value
+        The squared H₂ norm.
+    A, E : sparse array or ndarray
+        Sparse with the pattern of the system's matrix, or dense if that is. `E` is None if the system's is.
+    B, C : ndarray
+        Dense, in the shapes of the system's.
+
+    Examples
+    --------
+    >>> h2_gradient(System([[-2.0]], [2], [3])).B.round(12)
+    array([[9.]])
+    """
 
     value: float
-    #: Sparse with the pattern of the system's matrix, or dense if that is. `E` is None if the system's is.
     A: Operator
     E: Operator | None
     B: Matrix

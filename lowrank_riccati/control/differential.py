@@ -1,7 +1,7 @@
 """The Riccati differential equation with constant coefficients, by Galerkin projection on one basis.
 
-X(t) lies close to a rational Krylov space of A* and C* at all times. The space grows until X and the gain
-have settled at every scale of time, and the small equation is solved by doubling.
+X(t) lies close to a rational Krylov space of A* and C* at all times (Kirsten and Simoncini, 2019). The space
+grows until X and the gain have settled at every scale of time, and the small equation is solved by doubling.
 """
 
 from dataclasses import replace

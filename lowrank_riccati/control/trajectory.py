@@ -16,7 +16,32 @@ from ..core.storage import save_gains
 
 @dataclass(eq=False, repr=False)
 class Trajectory(Sequence[LowRankSolution]):
-    """X(`times`[k]) = `basis` `coordinates`[k] `basis`*. An index forms that solution, with its gain."""
+    """X(`times`[k]) = `basis` `coordinates`[k] `basis`*. An index forms that solution, with its gain.
+
+    Attributes
+    ----------
+    times
+        The times, in the order in which they were given.
+    basis
+        The n × r basis that serves all times.
+    coordinates
+        One r × r matrix for each time.
+    residuals
+        At each time the residual, estimated in well-scaled units, relative to its terms at 0.
+    error
+        The relative change of X and K with the last enlargement of the basis: an estimate of their error.
+    converged
+        Whether that meets `tol`.
+    stats
+        What the solve did.
+
+    Examples
+    --------
+    >>> import lowrank_riccati as lr
+    >>> result = lr.differential_riccati([[0.0]], [1], [1], times=[0, 1, 2])
+    >>> len(result), result.K.shape, result[2].rank
+    (3, (3, 1, 1), 1)
+    """
 
     times: Vector
     basis: Matrix
@@ -24,9 +49,7 @@ class Trajectory(Sequence[LowRankSolution]):
     #: R⁻¹ B* `basis`, and the model's E.
     _inputs: Matrix
     _E: Operator | None
-    #: At each time the residual, estimated in well-scaled units, relative to its terms at 0.
     residuals: Vector
-    #: The relative change of X and K with the last enlargement of the basis: an estimate of their error.
     error: float
     converged: bool
     stats: Stats
@@ -66,7 +89,27 @@ class Trajectory(Sequence[LowRankSolution]):
         )
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write `times` and the gains `K` to a .npz or .mat file."""
+        """Write `times` and the gains `K`, for `numpy.load` or MATLAB.
+
+        Parameters
+        ----------
+        path
+            A file with the suffix .npz or .mat.
+
+        Raises
+        ------
+        InputError
+            For another suffix, or if the file cannot be written.
+
+        Examples
+        --------
+        >>> import tempfile, numpy as np, lowrank_riccati as lr
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     lr.differential_riccati([[0.0]], [1], [1], times=[0, 1]).save(f"{folder}/gains.npz")
+        ...     with np.load(f"{folder}/gains.npz") as saved:
+        ...         saved["K"].shape
+        (2, 1, 1)
+        """
         save_gains(path, self.times, self.K)
 
     def __repr__(self) -> str:

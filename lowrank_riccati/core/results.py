@@ -13,19 +13,39 @@ from .linalg import Matrix, Vector, adjoint, hermitian_part
 
 @dataclass
 class Stats:
-    """What a solve did. Fields can be read as attributes or by name, `stats["solves"]`."""
+    """What a solve did. Fields can be read as attributes or by name, `stats["solves"]`.
 
-    #: The methods that ran, joined by "+" if one took over from another.
+    Attributes
+    ----------
+    method
+        The methods that ran, joined by "+" if one took over from another.
+    backend
+        What solved with A + s E.
+    iterations
+        The steps taken, as `maxiter` and `callback` count them.
+    factorizations
+        The matrices A + s E that were factored.
+    solves
+        Solves with a factorization, each for a block of columns.
+    seconds
+        Wall time by phase, and under "total" their sum.
+    shifts
+        The shifts s of A + s E, in the order of use.
+
+    Examples
+    --------
+    >>> import lowrank_riccati as lr
+    >>> stats = lr.lyapunov([[-2.0]], B=[1], method="adi", shifts=[-2]).stats
+    >>> stats.method, stats["iterations"]
+    ('adi', 1)
+    """
+
     method: str = ""
     backend: str = ""
-    #: Shifts applied; a conjugate pair counts once.
     iterations: int = 0
     factorizations: int = 0
-    #: Solves with a factorization, each for a block of columns.
     solves: int = 0
-    #: Wall time by phase, and under "total" their sum.
     seconds: dict[str, float] = field(default_factory=dict)
-    #: The shifts s of A + s E, in the order of use.
     shifts: Vector = field(default_factory=lambda: np.zeros(0, complex), repr=False)
 
     def __getitem__(self, name: str) -> Any:
@@ -34,12 +54,30 @@ class Stats:
 
 @dataclass(frozen=True)
 class Progress:
-    """What a `callback` receives after each step."""
+    """What a `callback` receives after each step.
+
+    Attributes
+    ----------
+    iteration
+        The number of steps so far.
+    residual
+        The iteration's own estimate of the relative residual.
+    columns
+        The columns of the factor, before compression.
+    method
+        The method that took the step.
+
+    Examples
+    --------
+    >>> import lowrank_riccati as lr
+    >>> steps = []
+    >>> _ = lr.lyapunov([[-2.0]], B=[1], method="adi", shifts=[-1], callback=steps.append)
+    >>> steps[0].iteration, round(steps[0].residual, 3)
+    (1, 0.111)
+    """
 
     iteration: int
-    #: The iteration's own estimate of the relative residual.
     residual: float
-    #: Columns of the factor, before compression.
     columns: int
     method: str
 
@@ -73,7 +111,24 @@ class _Solution:
         return int(self._factors()[0].shape[1])
 
     def to_dense(self) -> Matrix:
-        """Form X. Mind its size."""
+        """Form X. Mind its size: `X @ v` and `v @ X` multiply without forming it.
+
+        Returns
+        -------
+        ndarray
+            X, of the shape `shape`.
+
+        Raises
+        ------
+        InputError
+            After `gain_only=True`, which keeps no X.
+
+        Examples
+        --------
+        >>> import lowrank_riccati as lr
+        >>> lr.lyapunov([[-2.0]], B=[4]).to_dense().round(12)
+        array([[4.]])
+        """
         left, middle, right = self._factors()
         X = (left if middle is None else left @ middle) @ adjoint(right)
         return hermitian_part(X) if left is right else X
@@ -89,22 +144,68 @@ class _Solution:
         return (inner if middle is None else inner @ middle) @ adjoint(right)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the solution to a .npz or .mat file that `load_solution` reads."""
+        """Write the solution for `load_solution`. A file that exists is replaced atomically.
+
+        Parameters
+        ----------
+        path
+            A file with the suffix .npz or .mat.
+
+        Raises
+        ------
+        InputError
+            For another suffix, or if the file cannot be written.
+
+        Examples
+        --------
+        >>> import tempfile, lowrank_riccati as lr
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     lr.lyapunov([[-2.0]], B=[4]).save(f"{folder}/X.npz")
+        ...     lr.load_solution(f"{folder}/X.npz").rank
+        1
+        """
         storage.save_solution(path, self._KIND, vars(self) | {"stats": vars(self.stats)})
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class LowRankSolution(_Solution):
-    """The solution X = Z Z*, or X = Z D Z* if D is not None, of a symmetric equation."""
+    """The solution X = Z Z*, or X = Z D Z* if D is not None, of a symmetric equation.
 
-    #: None only after `gain_only=True`.
+    `X @ v` and `v @ X` multiply by it without forming it.
+
+    Attributes
+    ----------
+    Z
+        The n × rank factor. None only after `gain_only=True`.
+    D
+        None, or for an indefinite X a diagonal matrix with the entries ±1.
+    K
+        The m × n gain of a Riccati equation, u = −K x.
+    filter_gain
+        From `kalman` in discrete time: the n × p gain by which a measurement corrects the present estimate.
+    gamma
+        From `hinf_feedback`: the bound on the closed loop's H∞ norm.
+    residual : float
+        ‖left side of the equation‖₂ / ‖constant term‖₂, recomputed from the returned factors.
+    converged : bool
+        Whether that meets `tol`, and what was asked of X, such as a gain, has settled.
+    history : ndarray
+        The iteration's estimate of the residual after each step.
+    stats : Stats
+        What the solve did.
+
+    Examples
+    --------
+    >>> import lowrank_riccati as lr
+    >>> X = lr.lyapunov([[-2.0, 0.0], [0.0, -1.0]], B=[2, 0])
+    >>> X.shape, X.rank, (X @ [3, 1]).round(12)
+    ((2, 2), 1, array([3., 0.]))
+    """
+
     Z: Matrix | None
     D: Matrix | None = None
-    #: The gain of a Riccati equation, u = −K x.
     K: Matrix | None = None
-    #: From `kalman` in discrete time: the n × p gain by which a measurement corrects the present estimate.
     filter_gain: Matrix | None = None
-    #: From `hinf_feedback`: the bound on the closed loop's H∞ norm.
     gamma: float | None = None
 
     _KIND = storage.LOW_RANK_SOLUTION
@@ -126,7 +227,30 @@ class LowRankSolution(_Solution):
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class SylvesterSolution(_Solution):
-    """The solution X = left right* of a Sylvester equation."""
+    """The solution X = left right* of a Sylvester equation.
+
+    `X @ v` and `v @ X` multiply by it without forming it.
+
+    Attributes
+    ----------
+    left, right : ndarray
+        The factors, with `rank` columns each.
+    residual : float
+        ‖left side of the equation‖₂ / ‖constant term‖₂, recomputed from the returned factors.
+    converged : bool
+        Whether that meets `tol`.
+    history : ndarray
+        The iteration's estimate of the residual after each step.
+    stats : Stats
+        What the solve did.
+
+    Examples
+    --------
+    >>> import lowrank_riccati as lr
+    >>> X = lr.sylvester([[-1.0, 0.0], [0.0, -3.0]], [[-1.0]], [2, 8], [1])
+    >>> X.shape, (X @ [1]).round(12)
+    ((2, 1), array([1., 2.]))
+    """
 
     left: Matrix
     right: Matrix

@@ -13,6 +13,23 @@ from ..core.linalg import Matrix, Vector
 class DenseSolution:
     """The solution X of a dense matrix equation, and how it was found.
 
+    Attributes
+    ----------
+    X
+        The solution.
+    dual
+        The solution of the dual equation, where the iteration yields it.
+    K
+        The m × n gain of a Riccati equation that was given with B, u = −K x.
+    residual
+        ‖sum of the equation's terms‖ / sum of their norms, in Frobenius norms and recomputed from X.
+    history
+        The relative change of the iterate in each step.
+    refinements
+        The Newton steps that followed the iteration.
+    method
+        The method that found X.
+
     Examples
     --------
     >>> from lowrank_riccati import dense
@@ -22,15 +39,10 @@ class DenseSolution:
     """
 
     X: Matrix
-    #: The solution of the dual equation, where the iteration yields it.
     dual: Matrix | None = None
-    #: The m × n gain of a Riccati equation that was given with B, u = −K x.
     K: Matrix | None = None
-    #: ‖sum of the equation's terms‖_F / sum of their norms, recomputed from X.
     residual: float
-    #: The relative change of the iterate in each step.
     history: Vector = field(default_factory=lambda: np.zeros(0))
-    #: The Newton steps that followed the iteration.
     refinements: int = 0
     method: str
 

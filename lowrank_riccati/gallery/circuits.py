@@ -17,19 +17,37 @@ def rlc_ladder(
     skin: float = 250.0,
     load: float = 50.0,
 ) -> System:
-    """A lossy transmission line of `size` RLC sections: passive, with a singular E, in SI units.
+    """A lossy transmission line of RLC sections: passive, with a singular E, in SI units.
 
-    `resistance` and `inductance` in series, and `capacitance` to ground, are those of the whole line.
-    So is the resistance `skin` across the inductance, by which the loss grows with the frequency.
-    Currents enter at `ports` evenly spaced taps, the first at one end and the last at the other, and the
-    outputs are the voltages there. Each tap has a resistor `load` to ground.
+    Parameters
+    ----------
+    size
+        The number of sections.
+    ports
+        Currents enter at this many evenly spaced taps, the first at one end and the last at the other. The
+        outputs are the voltages there.
+    resistance, inductance, capacitance
+        Those of the whole line: the first two in series, and the third to ground.
+    skin
+        The whole resistance across the inductance, by which the loss grows with the frequency. The larger it
+        is, the more modes ring, and the higher the rank.
+    load
+        The resistance from each tap to ground.
 
-    The 3 `size` + 1 states are the voltages at the ends of the sections, those between each resistor and its
-    inductor, which have no capacitor and make E singular, and the currents of the inductors. The model has
-    E = Eᵀ ⪰ 0, A + Aᵀ ⪯ 0 and C = Bᵀ. The larger `skin`, the more modes ring, and the higher the rank.
+    Returns
+    -------
+    System
+        With E = Eᵀ ⪰ 0, A + Aᵀ ⪯ 0 and C = Bᵀ. The 3 `size` + 1 states are the voltages at the ends of the
+        sections; those between each resistor and its inductor, which have no capacitor and make E singular;
+        and the currents of the inductors.
 
-    Raises `InputError` unless all arguments are positive and `ports` is at most `size` + 1.
+    Raises
+    ------
+    InputError
+        Unless all arguments are positive and `ports` is at most `size` + 1.
 
+    Examples
+    --------
     >>> line = rlc_ladder(10, ports=1)
     >>> line, round(float(line.transfer_function(0).real[0, 0]), 9)
     (System(n=31, m=1, p=1), 50.0)

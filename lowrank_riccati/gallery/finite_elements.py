@@ -16,9 +16,31 @@ def _assemble(triangles: Matrix, local: Matrix) -> Sparse:
 
 
 def fem_heat(size: int = 30, inputs: int = 1, outputs: int | None = None, seed: int = 0) -> System:
-    """Heat flow in the unit square with a cold boundary, with a mass matrix.
+    """Heat flow in the unit square with a cold boundary, by linear elements on an unstructured mesh.
 
-    The mesh is the Delaunay triangulation of size × size randomly displaced interior points.
+    Parameters
+    ----------
+    size
+        The mesh is the Delaunay triangulation of size × size randomly displaced interior points.
+    inputs, outputs
+        As for `heat`.
+    seed
+        That of the displacements.
+
+    Returns
+    -------
+    System
+        With the mass matrix as E, and the stiffness matrix as −A.
+
+    Raises
+    ------
+    InputError
+        As for `heat`.
+
+    Examples
+    --------
+    >>> fem_heat(10, inputs=2, outputs=3)
+    System(n=100, m=2, p=3)
     """
     from scipy.spatial import Delaunay
 

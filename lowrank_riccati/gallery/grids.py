@@ -24,9 +24,29 @@ def convection_diffusion(
     outputs: int | None = None,
     velocity: Sequence[float] | None = None,
 ) -> System:
-    """u' = Δu − (a x, b y, c z)·∇u by central differences on `size` points per axis.
+    """u' = Δu − (a x, b y, c z)·∇u, by central differences.
 
-    `velocity` is (a, b) or (a, b, c): by default (100, 10) and (10, 100, 10).
+    Parameters
+    ----------
+    size, dim, inputs, outputs
+        As for `heat`.
+    velocity
+        (a, b) or (a, b, c): by default (100, 10) and (10, 100, 10).
+
+    Returns
+    -------
+    System
+        With a nonsymmetric A.
+
+    Raises
+    ------
+    InputError
+        As for `heat`, or if `velocity` does not have `dim` components.
+
+    Examples
+    --------
+    >>> convection_diffusion(10, velocity=(20, 0))
+    System(n=100, m=1, p=1)
     """
     size, dim = whole_number("size", size), whole_number("dim", dim)
     if velocity is None:
@@ -41,10 +61,33 @@ def convection_diffusion(
 
 
 def heat(size: int = 30, dim: int = 2, inputs: int = 1, outputs: int | None = None) -> System:
-    """u' = Δu on `size` points per axis.
+    """The heat equation u' = Δu on the unit square or cube, by finite differences with zero boundary values.
 
-    >>> heat(20, dim=3, inputs=2)
-    System(n=8000, m=2, p=2)
+    Parameters
+    ----------
+    size
+        The number of interior points on each axis.
+    dim
+        The number of axes.
+    inputs, outputs
+        The numbers of pieces into which the strips 0.1 < x ≤ 0.3 and 0.7 < x ≤ 0.9 are cut. An input heats
+        one piece of the first, and an output sums over one of the second. By default there are as many
+        outputs as inputs.
+
+    Returns
+    -------
+    System
+        Stable, with a symmetric A and a state for each point.
+
+    Raises
+    ------
+    InputError
+        If a count is not a positive whole number, or a strip has fewer points than pieces.
+
+    Examples
+    --------
+    >>> heat(10, dim=3, inputs=2)
+    System(n=1000, m=2, p=2)
     """
     return convection_diffusion(size, dim, inputs, outputs, velocity=[0] * whole_number("dim", dim))
 
@@ -52,7 +95,31 @@ def heat(size: int = 30, dim: int = 2, inputs: int = 1, outputs: int | None = No
 def reaction_diffusion(
     size: int = 30, dim: int = 2, inputs: int = 3, outputs: int | None = None, rate: float = 60.0
 ) -> System:
-    """u' = Δu + rate·u. In 2-D the default has three unstable modes, two of them with one eigenvalue."""
+    """u' = Δu + rate·u, a plant to be stabilized.
+
+    Parameters
+    ----------
+    size, dim, inputs, outputs
+        As for `heat`.
+    rate
+        In 2-D the default gives three unstable modes, two of them with one eigenvalue.
+
+    Returns
+    -------
+    System
+        With a symmetric A.
+
+    Raises
+    ------
+    InputError
+        As for `heat`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> int((np.linalg.eigvalsh(reaction_diffusion(10).A.toarray()) > 0).sum())
+    3
+    """
     model = heat(size, dim, inputs, outputs)
     return System(model.A + rate * sp.eye_array(model.n), model.B, model.C)
 
@@ -60,24 +127,87 @@ def reaction_diffusion(
 def sampled_heat(
     size: int = 30, dim: int = 2, inputs: int = 1, outputs: int | None = None, dt: float = 1e-3
 ) -> System:
-    """`heat` in discrete time, by Crank–Nicolson steps of length `dt`."""
+    """`heat` in discrete time, by Crank–Nicolson steps.
+
+    Parameters
+    ----------
+    size, dim, inputs, outputs
+        As for `heat`.
+    dt
+        The length of a step.
+
+    Returns
+    -------
+    System
+        With E = I − dt Δ/2 and A = I + dt Δ/2.
+
+    Raises
+    ------
+    InputError
+        As for `heat`, or if `dt` is not positive.
+
+    Examples
+    --------
+    >>> sampled_heat(10)
+    System(n=100, m=1, p=1, dt=0.001)
+    """
     model, dt = heat(size, dim, inputs, outputs), positive_number("dt", dt)
     identity, half_step = sp.eye_array(model.n), dt / 2 * model.A
     return System(identity + half_step, dt * model.B, model.C, E=identity - half_step, dt=dt)
 
 
 def descriptor_heat(size: int = 30, dim: int = 2, inputs: int = 1, outputs: int | None = None) -> System:
-    """`heat` in which every third point stores no heat: a descriptor system of index 1."""
+    """`heat` in which every third point stores no heat: a descriptor system of index 1.
+
+    Parameters
+    ----------
+    size, dim, inputs, outputs
+        As for `heat`.
+
+    Returns
+    -------
+    System
+        With a diagonal E of zeros and ones.
+
+    Raises
+    ------
+    InputError
+        As for `heat`.
+
+    Examples
+    --------
+    >>> descriptor_heat(6).E.diagonal()[:6]
+    array([1., 1., 0., 1., 1., 0.])
+    """
     model = heat(size, dim, inputs, outputs)
     capacity = (np.arange(model.n) % 3 != 2).astype(float)
     return System(model.A, model.B, model.C, E=sp.diags_array(capacity))
 
 
 def stokes(size: int = 20, inputs: int = 1, outputs: int | None = None) -> System:
-    """Stokes flow on a staggered grid of size × size cells: a descriptor system of index 2.
+    """Stokes flow in the unit square, on a staggered grid: a descriptor system of index 2.
 
-    The unknowns are the two velocities and all pressures but one. Inputs and outputs act on the
-    vertical velocity.
+    Parameters
+    ----------
+    size
+        The number of cells on each axis, at least 2.
+    inputs, outputs
+        As for `heat`. They act on the vertical velocity.
+
+    Returns
+    -------
+    System
+        Its states are the two velocities and all pressures but one.
+
+    Raises
+    ------
+    InputError
+        As for `heat`.
+
+    Examples
+    --------
+    >>> stokes(5)
+    System(n=64, m=1, p=1)
     """
     size = whole_number("size", size, least=2)
     difference = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(size - 1, size)) * size

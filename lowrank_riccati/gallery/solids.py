@@ -75,19 +75,35 @@ def _ports(size: int, clamped: bool, count: int) -> tuple[Matrix, Matrix]:
 
 
 def elastic_solid(size: int = 3, clamped: bool = True, damping: float = 0.01, inputs: int = 2) -> System:
-    """A steel block of 1 × 0.2 × 0.1 m in trilinear bricks, in SI units and second-order form.
+    """A steel block of 1 × 0.2 × 0.1 m in trilinear bricks, in SI units and with a consistent mass matrix.
 
-    `size` is the number of bricks through the thickness, of 10·size × 2·size × size in all. That makes 2,520
-    unknowns for 3, 91,080 for 11 and 321,300 for 17, with two states for each. The mass matrix is consistent.
-    If `clamped`, the face x = 0 is held; if not, the block has six rigid-body modes.
-    `damping` is the ratio of the Rayleigh damping at 100 Hz and at 5 kHz, and may be 0.
-    `inputs` point forces act on one long edge, evenly spaced from the end x = 1 and along z and y in turn.
-    The outputs are the displacements across from them, on the opposite edge.
+    Parameters
+    ----------
+    size
+        The number of bricks through the thickness, of 10·size × 2·size × size in all. That makes 2,520
+        unknowns for 3, 91,080 for 11 and 321,300 for 17.
+    clamped
+        Whether the face x = 0 is held. If not, the block has six rigid-body modes.
+    damping
+        The ratio of the Rayleigh damping at 100 Hz and at 5 kHz, which may be 0.
+    inputs
+        The number of point forces. They act on one long edge, evenly spaced from the end x = 1 and along z
+        and y in turn. The outputs are the displacements across from them, on the opposite edge.
 
-    Raises `InputError` for an argument out of range.
+    Returns
+    -------
+    System
+        In second-order form, with two states for each unknown.
 
-    >>> elastic_solid(2)
-    System(n=1800, m=2, p=2)
+    Raises
+    ------
+    InputError
+        For an argument out of range.
+
+    Examples
+    --------
+    >>> elastic_solid(1)
+    System(n=360, m=2, p=2)
     """
     size, inputs = whole_number("size", size), whole_number("inputs", inputs)
     if not isinstance(clamped, numbers.Integral | np.bool_) or clamped not in (0, 1):

@@ -36,7 +36,11 @@ def pymor_solvers(**options: Unpack[Keywords]) -> Any:
 
     Examples
     --------
-    >>> fom = fom.with_(matrix_equation_solvers=pymor_solvers())  # doctest: +SKIP
+    >>> import numpy as np
+    >>> from pymor.models.iosys import LTIModel
+    >>> fom = LTIModel.from_matrices(np.array([[-2.0]]), np.array([[2.0]]), np.array([[3.0]]))
+    >>> fom.with_(matrix_equation_solvers=pymor_solvers()).hsv().round(12)
+    array([1.5])
     """
     default = require("pymor.solvers.matrix_equations.default", PYMOR)
     from . import pymor_equations
@@ -78,7 +82,7 @@ def to_pymor(system: System, **options: Unpack[Keywords]) -> Any:
 
     Examples
     --------
-    >>> round(float(to_pymor(System([[-2.0]], [2], [3])).h2_norm()), 12)  # doctest: +SKIP
+    >>> round(float(to_pymor(System([[-2.0]], [2], [3])).h2_norm()), 12)
     3.0
     """
     solvers, iosys = pymor_solvers(**options), require("pymor.models.iosys", PYMOR)
@@ -117,7 +121,7 @@ def from_pymor(model: Any, mu: Any = None) -> System:
 
     Examples
     --------
-    >>> from_pymor(to_pymor(System([[-2.0]], [2], [3]))).n  # doctest: +SKIP
+    >>> from_pymor(to_pymor(System([[-2.0]], [2], [3]))).n
     1
     """
     iosys = require("pymor.models.iosys", PYMOR)

@@ -79,7 +79,7 @@ def to_control(system: System, *, max_order: int = MAX_ORDER) -> Any:
 
     Examples
     --------
-    >>> to_control(System([[-1.0]], [1], [1], E=[[2.0]])).A  # doctest: +SKIP
+    >>> to_control(System([[-1.0]], [1], [1], E=[[2.0]])).A
     array([[-0.5]])
     """
     control = require("control", "control")
@@ -111,8 +111,8 @@ def from_control(model: Any) -> System:
 
     Examples
     --------
-    >>> import control  # doctest: +SKIP
-    >>> from_control(control.tf([6], [1, 2])).transfer_function(0).real  # doctest: +SKIP
+    >>> import control
+    >>> from_control(control.tf([6], [1, 2])).transfer_function(0).real
     array([[3.]])
     """
     control = require("control", "control")

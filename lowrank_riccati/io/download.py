@@ -35,7 +35,15 @@ class _Remote:
 def catalogue() -> list[str]:
     """Return the names of the MOR Wiki models that `fetch` knows.
 
-    A name ends in the numbers of states, inputs and outputs: iss_n270m3q3.
+    Returns
+    -------
+    list of str
+        In alphabetical order. A name ends in the numbers of states, inputs and outputs.
+
+    Examples
+    --------
+    >>> "iss_n270m3q3" in catalogue()
+    True
     """
     return sorted(morwiki.MODELS, key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(9), name.lower()))
 
@@ -93,13 +101,34 @@ def fetch(
 ) -> Path:
     """Return the path of a public model, for `load_system`. It is downloaded only if it is not cached.
 
-    `name` is Group/Name in the SuiteSparse Matrix Collection, like "Oberwolfach/rail_79841", or one of
-    the MOR Wiki names in `catalogue()`. A download enters the cache only when it is known to be whole.
+    Parameters
+    ----------
+    name
+        Group/Name in the SuiteSparse Matrix Collection, or one of the MOR Wiki names in `catalogue()`.
+    cache
+        The folder for downloads; by default $LOWRANK_RICCATI_CACHE, or the user's cache folder.
+    mirror
+        The address of a server that has the same paths as the original ones; by default
+        $LOWRANK_RICCATI_MIRROR, or none.
+    progress
+        Show a bar on standard error during a download.
+    timeout
+        The seconds for which a server may stay silent.
 
-    `cache`: the folder for downloads; by default $LOWRANK_RICCATI_CACHE, or the user's cache folder.
-    `mirror`: the address of a server that has the same paths as the original ones; by default
-    $LOWRANK_RICCATI_MIRROR, or none.
-    `timeout`: the seconds for which a server may stay silent.
+    Returns
+    -------
+    Path
+        The file in the cache. A download enters it only when it is known to be whole.
+
+    Raises
+    ------
+    InputError
+        For an unknown name, a download that fails or is damaged, or a cache that cannot be written.
+
+    Examples
+    --------
+    >>> import lowrank_riccati as lr
+    >>> rail = lr.load_system(lr.fetch("Oberwolfach/rail_79841"))  # doctest: +SKIP
     """
     import pooch
     import requests

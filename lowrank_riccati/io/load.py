@@ -62,15 +62,38 @@ def load_matrix(
     decimal: str | None = None,
     max_bytes: int | None = None,
 ) -> Operator:
-    """Read one matrix: a CSR array if it is stored sparse, else a 2-D array; float64 or complex128.
+    """Read one matrix.
 
-    `path` is a MAT, Matrix Market, Harwell–Boeing, Rutherford–Boeing, NumPy or CSV file, a list of entries
-    as Abaqus and CalculiX write it, or an Ansys .full or Nastran OP4 file. It may be compressed, or be a
-    folder or an archive of such files. Where it holds several matrices, `name` chooses,
-    as "B" or "Problem.aux.B" and in any letter case; the default is A.
+    Parameters
+    ----------
+    path
+        A MAT, Matrix Market, Harwell–Boeing, Rutherford–Boeing, NumPy or CSV file, a list of entries as
+        Abaqus and CalculiX write it, or an Ansys .full or Nastran OP4 file. It may be compressed, or be a
+        folder or an archive of such files.
+    name
+        Which of several matrices to read, as "B" or "Problem.aux.B" and in any letter case. The default is A.
+    decimal
+        The decimal mark of a text file, "." or ",". It is needed only where the file leaves it open.
+    max_bytes
+        What one matrix or one unpacked file may take; by default $LOWRANK_RICCATI_MAX_BYTES, or 4 GiB.
 
-    `decimal` is the decimal mark of a text file, "." or ",", needed only where the file leaves it open.
-    `max_bytes` (4 GiB) limits what one matrix or one unpacked file may take.
+    Returns
+    -------
+    csr_array or ndarray
+        Sparse if it is stored so, and else a 2-D array; of float64 or complex128.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged or too large, or has no such matrix. The message names file and fault.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = pathlib.Path(folder, "B.csv").write_text("1.5,2\\n3,4\\n")
+    ...     load_matrix(f"{folder}/B.csv").tolist()
+    [[1.5, 2.0], [3.0, 4.0]]
     """
     if name is not None and not isinstance(name, str):
         raise InputError(f"name must be a string, not {name!r}.")
@@ -150,27 +173,51 @@ def load_system(
 ) -> System:
     """Read E x' = A x + B u, y = C x + D u, or M q'' + D q' + K q = B u, y = C q.
 
-    `path` is what `load_matrix` reads; the stem of a set of files, as rail for rail.A, rail.B, …; the folder
-    of an export from Abaqus, Ansys, CalculiX, COMSOL or Nastran; or a SPICE netlist. Whatever has to be
-    assumed, such as C = Bᵀ where there is no C, is announced by a `UserWarning`, and so is every matrix of a
-    fitting size that is left unused.
+    Parameters
+    ----------
+    path
+        What `load_matrix` reads; the stem of a set of files, as rail for rail.A, rail.B, …; the folder of an
+        export from Abaqus, Ansys, CalculiX, COMSOL or Nastran; or a SPICE netlist.
+    B, C, E
+        Arrays or paths, which replace the file's. Beside M and K, E is the damping.
+    inputs, outputs
+        Ports by name. "2035:UZ" or "2035:3" is a force or a displacement at a node, "row:12" the same in a
+        row counted from 1, and the name of a load file is that load. In a netlist they are names like "Vin1"
+        and "V(out)". Of a saved system with named ports, they choose some.
+    rayleigh
+        (α, β), which adds the damping α M + β K.
+    damping_ratio
+        (ζ, ω₁, ω₂), which adds the Rayleigh damping that gives modes of the angular frequencies ω₁ and ω₂ the
+        fraction ζ of critical damping.
+    dt
+        The step of a discrete-time model, or 0 for continuous time, whatever the file says.
+    random_inputs, seed
+        Take for B that many standard normal columns, drawn from this seed.
+    negate
+        Use −A, which makes a stable model of a positive definite stiffness matrix.
+    name
+        The struct, set or job to read, if there are several.
+    decimal, max_bytes
+        As for `load_matrix`.
 
-    `B`, `C`, `E`: arrays or paths, which replace the file's. Beside M and K, E is the damping.
-    `inputs`, `outputs`: ports by name. "2035:UZ" or "2035:3" is a force or a displacement at a node,
-    "row:12" the same in a row counted from 1, and the name of a load file is that load. In a netlist they
-    are names like "Vin1" and "V(out)". Of a saved system with named ports, they choose some.
-    `rayleigh`: (α, β), which adds the damping α M + β K.
-    `damping_ratio`: (ζ, ω₁, ω₂), which adds the Rayleigh damping that gives modes of the angular frequencies
-    ω₁ and ω₂ the fraction ζ of critical damping.
-    `dt`: the step of a discrete-time model, or 0 for continuous time, whatever the file says.
-    `random_inputs`: take for B that many standard normal columns, drawn from `seed`.
-    `negate`: use −A, which makes a stable model of a positive definite stiffness matrix.
-    `name`: the struct, set or job to read, if there are several.
-    `decimal`, `max_bytes`: as for `load_matrix`.
+    Returns
+    -------
+    System
+        That of a structure has the state [q; q'], as from `System.second_order`.
 
-    Returns a `System`. That of a structure has the state [q; q'], as from `System.second_order`.
-    Raises `InputError`, which names the file and its fault, or for a wrong port lists those that exist.
+    Raises
+    ------
+    InputError
+        It names the file and its fault, or for a wrong port lists those that exist.
 
+    Warns
+    -----
+    UserWarning
+        For whatever has to be assumed, such as C = Bᵀ where there is no C, and for every matrix of a fitting
+        size that is left unused.
+
+    Examples
+    --------
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     for name, line in {"sti": "1 1 4.0", "mas": "1 1 1.0", "dof": "7.3"}.items():
@@ -201,6 +248,32 @@ def load_system(
 def load_solution(
     path: str | PathLike[str], *, max_bytes: int | None = None
 ) -> LowRankSolution | SylvesterSolution:
-    """Read a solution that its `save` method wrote, in this release or an earlier one."""
+    """Read a solution that its `save` method wrote, in this release or an earlier one.
+
+    Parameters
+    ----------
+    path
+        A .npz or .mat file.
+    max_bytes
+        As for `load_matrix`.
+
+    Returns
+    -------
+    LowRankSolution or SylvesterSolution
+        The solution that was saved, with its residual, history and statistics.
+
+    Raises
+    ------
+    InputError
+        If the file is missing or damaged, holds no saved solution, or has a later version of the format.
+
+    Examples
+    --------
+    >>> import tempfile, lowrank_riccati as lr
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     lr.care([[1.0]], [1], [0]).save(f"{folder}/X.npz")
+    ...     load_solution(f"{folder}/X.npz").K.round(12)
+    array([[2.]])
+    """
     with _reading(max_bytes) as reading:
         return saved.solution_from(str(path := as_path(path)), variables_at(path, reading))

@@ -1,4 +1,4 @@
-"""Balanced truncation, and the loop that every reduction runs: approximate, truncate, measure, go on."""
+"""Balanced truncation (Moore, 1981), and the loop of every reduction: approximate, truncate, measure."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -213,9 +213,9 @@ def balanced_truncation(
     Examples
     --------
     >>> import lowrank_riccati as lr
-    >>> reduction = lr.balanced_truncation(lr.gallery.penzl_fom(), order=12)
+    >>> reduction = lr.balanced_truncation(lr.gallery.penzl_fom(30), order=10)
     >>> reduction.system, reduction.measured_error <= reduction.error_bound
-    (System(n=12, m=1, p=1), True)
+    (System(n=10, m=1, p=1), True)
     """
     request = Request.parse(order, tol, band, keep_unstable, match_dc, preserve, require_system(system).dt)
     _refuse_combinations(system, request)

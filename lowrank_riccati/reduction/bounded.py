@@ -1,4 +1,7 @@
-"""A reduction on the whole axis, with a bound that allows for what the surrogate itself may lack."""
+"""A reduction on the whole axis, with a bound that allows for what the surrogate itself may lack.
+
+The bound on the truncation itself is twice the sum of the dropped Hankel singular values (Glover, 1984).
+"""
 
 from ..core.linalg import Vector
 from ..projection.surrogate import Surrogate

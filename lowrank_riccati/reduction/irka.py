@@ -221,8 +221,8 @@ def irka(
     Examples
     --------
     >>> import lowrank_riccati as lr
-    >>> lr.irka(lr.gallery.penzl_fom(), 10).system
-    System(n=10, m=1, p=1)
+    >>> lr.irka(lr.gallery.penzl_fom(30), 8).system
+    System(n=8, m=1, p=1)
     """
     require_system(system)
     order = checks.whole_number("order", order, 0)

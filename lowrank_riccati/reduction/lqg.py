@@ -112,11 +112,13 @@ def lqg_balanced_truncation(
     ------
     NoSolutionError
         If B cannot move an unstable mode, or C does not see one.
+    InputError
+        If the transfer function is improper.
 
     Examples
     --------
     >>> import lowrank_riccati as lr
-    >>> lr.lqg_balanced_truncation(lr.gallery.reaction_diffusion(15), order=8).system
+    >>> lr.lqg_balanced_truncation(lr.gallery.reaction_diffusion(6), order=8).system
     System(n=8, m=3, p=3)
     """
     request = Request.parse(order, tol)

@@ -27,25 +27,46 @@ class _OnFirstUse:
 
 @dataclass(eq=False, repr=False)
 class Reduction:
-    """A reduced model, with how far it may be from the full one and how far it was found to be."""
+    """A reduced model, with how far it may be from the full one and how far it was found to be.
 
-    #: Unless an option says otherwise, (W* A V, W* B, C V, D) with W* E V = I.
+    Attributes
+    ----------
+    system
+        The reduced model. Unless an option says otherwise, it is (W* A V, W* B, C V, D) with W* E V = I.
+    hsv
+        All Hankel singular values that the Gramians resolve; for LQG balancing, the characteristic values.
+    error_bound
+        A bound on ‖G − Gᵣ‖∞, or None with an option for which no theorem gives one.
+    measured_error
+        The largest ‖G − Gᵣ‖₂ seen where the full model was really evaluated.
+    V, W
+        The right and left bases, with a row for each state of the full model.
+    gramians : tuple or None
+        The two solutions that were balanced, with their true residuals. None if no Gramians were.
+    stats
+        All the work of the reduction.
+    is_lqg
+        Whether the Riccati equations were balanced, so that `error_bound` is on the coprime factors.
+    band
+        The angular frequencies between which the model is accurate, if it is not at all of them.
+
+    Examples
+    --------
+    >>> import lowrank_riccati as lr
+    >>> reduction = lr.balanced_truncation(lr.gallery.heat(6), order=3)
+    >>> reduction.V.shape, reduction.measured_error <= reduction.error_bound
+    ((36, 3), True)
+    """
+
     system: System
-    #: All Hankel singular values that the Gramians resolve; for LQG balancing, the characteristic values.
     hsv: Vector
-    #: A bound on ‖G − Gᵣ‖∞, or None with an option for which no theorem gives one.
     error_bound: float | None
     V: Matrix
     W: Matrix
-    #: The two solutions that were balanced, with their true residuals. None if no Gramians were.
     gramians: _OnFirstUse = _OnFirstUse()
-    #: The largest ‖G − Gᵣ‖₂ seen where the full model was really evaluated.
     measured_error: float = float("nan")
-    #: All the work of the reduction.
     stats: Stats = field(default_factory=Stats)
-    #: Whether the Riccati equations were balanced, so that `error_bound` is on the coprime factors.
     is_lqg: bool = False
-    #: The angular frequencies between which the model is accurate, if it is not at all of them.
     band: tuple[float, float] | None = None
     #: The checked surrogate that was truncated, which pictures show in place of a large model.
     _reference: System | None = None

@@ -1,4 +1,7 @@
-"""The third step, on the whole axis: square-root balancing (Tombs and Postlethwaite), and truncation."""
+"""The third step, on the whole axis: square-root balancing (Tombs and Postlethwaite), and truncation.
+
+Residualization, which keeps the static gain, is that of Liu and Anderson (1989).
+"""
 
 from collections.abc import Callable
 

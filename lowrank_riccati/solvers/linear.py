@@ -119,18 +119,83 @@ def lyapunov(
 ) -> LowRankSolution:
     """Solve A X E* + E X A* + B B* = 0, or given C, A* X E + E* X A + C* C = 0.
 
-    (A, E) must be stable. A Hermitian `weight` W turns B B* into B W B* and C* C into C* W C.
-    A list `N` of n × n matrices adds Σ Nₖ X Nₖ*, or given C, Σ Nₖ* X Nₖ, as in bilinear models.
-    `X0` is an earlier solution to go on from. The options are `method` ("auto", "adi",
-    "rational_krylov", "extended_krylov", "dense"), `tol`, `maxiter`, `backend`, `memory`, `workers`,
-    `progress`, `callback`, `strict`, `galerkin`, and `shifts`: a strategy's name, or numbers s with
-    Re s < 0 for solves with A + s E.
+    The other parameters below are the options that all sparse solvers and all functions of a system share.
 
+    Parameters
+    ----------
+    A
+        n × n, real or complex: sparse, dense, or with a `backend` of your own a `LinearOperator`.
+        The eigenvalues of (A, E) must have negative real parts.
+    B, C
+        n × m and p × n. Give exactly one. A vector is one column of B, or one row of C.
+    E
+        n × n, by default the identity. If it is singular, B or C is projected onto the finite eigenvalues.
+    weight
+        A Hermitian matrix W, which may be indefinite, or a number. It turns B B* into B W B* and C* C into
+        C* W C.
+    X0
+        An earlier solution to go on from, such as an error's `partial`. It is ignored if zero is better.
+    N
+        A list of n × n matrices, as in a bilinear model. It adds Σ Nₖ X Nₖ*, or given C, Σ Nₖ* X Nₖ.
+
+    Other Parameters
+    ----------------
+    tol : float
+        The residual to be reached, ‖left side‖₂ / ‖constant term‖₂. The default is 1e-10.
+    method : str
+        "auto", "adi", "rational_krylov", "extended_krylov" or "dense". By default small problems are solved
+        densely, and others by ADI, from which rational Krylov takes over if it stagnates.
+    maxiter : int
+        The most steps for one equation, by default 2000.
+    shifts : str or array_like
+        For the ADI methods: "adaptive" (the default), "projection", "wachspress" or "penzl"; or numbers s
+        with Re s < 0, for solves with A + s E in a cycle. In discrete time they lie inside the unit circle.
+    galerkin : bool
+        Let the ADI methods end early, with the Galerkin solution on their columns. It pays with poor shifts.
+    backend : str or Backend
+        What solves with A + s E: "auto", "superlu", "qdldl", "rslab", "cholmod", "amg", "mumps", or a solver
+        of your own. By default it is chosen from the symmetry and the predicted fill.
+    memory : float
+        The bytes that kept factorizations may take. By default, a share of what is available.
+    workers : int
+        The number of threads. By default the number of cores, up to 4.
+    progress : bool
+        Show a bar on standard error.
+    callback : callable
+        Is called with a `Progress` after each step.
+    strict : bool
+        If False, return the partial solution instead of raising `ConvergenceError`.
+
+    Returns
+    -------
+    LowRankSolution
+        X = Z Z*, or Z D Z* if it is indefinite, with the residual recomputed from Z.
+
+    Raises
+    ------
+    UnstableError
+        If B or C excites an eigenvalue that is not stable.
+    NoSolutionError
+        If the Nₖ are so large that the model is not stable in the mean square.
+    ConvergenceError
+        If `tol` is not reached, as when X has no low rank. Its `partial` is the best solution found.
+    InputError
+        For a wrong shape, an entry that is not finite, or a bad option.
+    Interrupted
+        On Ctrl-C.
+
+    Warns
+    -----
+    AccuracyWarning
+        If only rounding errors or the units keep the residual above `tol`. Then `converged` is False.
+
+    Examples
+    --------
     >>> import lowrank_riccati as lr
-    >>> model = lr.gallery.heat(40)
+    >>> model = lr.gallery.heat(6)
     >>> X = lr.lyapunov(model.A, B=model.B)
-    >>> X.converged, X.shape
-    (True, (1600, 1600))
+    >>> X.shape, X.residual < 1e-10
+    ((36, 36), True)
     """
     return solve_lyapunov(A, B, C, E, weight, X0, options, discrete=False, N=N)
 
@@ -148,9 +213,34 @@ def stein(
 ) -> LowRankSolution:
     """Solve A X A* − E X E* + B B* = 0, or given C, A* X A − E* X E + C* C = 0.
 
-    The eigenvalues of (A, E) must lie inside the unit circle, and so must any `shifts`; the shift 0
-    is a step of the low-rank Smith iteration. The rest is as for `lyapunov`.
+    Parameters
+    ----------
+    A, E
+        As for `lyapunov`, but with the eigenvalues of (A, E) inside the unit circle.
+    B, C, weight, X0
+        As for `lyapunov`.
+    **options
+        Those of `lyapunov`. The shift 0 is a step of the low-rank Smith iteration.
 
+    Returns
+    -------
+    LowRankSolution
+        X = Z Z*, or Z D Z* if it is indefinite, with the residual recomputed from Z.
+
+    Raises
+    ------
+    UnstableError
+        If B or C excites an eigenvalue on or outside the unit circle.
+    ConvergenceError
+        If `tol` is not reached, as when X has no low rank. Its `partial` is the best solution found.
+
+    Warns
+    -----
+    AccuracyWarning
+        If only rounding errors or the units keep the residual above `tol`. Then `converged` is False.
+
+    Examples
+    --------
     >>> stein([[0.5]], B=[3]).to_dense().round(12)
     array([[12.]])
     """

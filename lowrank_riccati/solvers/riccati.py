@@ -199,11 +199,50 @@ def care(
 ) -> LowRankSolution:
     """Solve A* X E + E* X A − (E* X B + S) R⁻¹ (B* X E + S*) + C* C = 0 for the stabilizing X.
 
-    The result's K = R⁻¹ (B* X E + S*) is the gain of u = −K x. R is positive definite, and a Hermitian
-    `weight` W turns C* C into C* W C. `K0` is a stabilizing gain to start from; without it, unstable
-    modes are found and moved. `gain_only=True` keeps no factor of X. `method` is "auto", "radi",
-    "newton_adi", "rational_krylov", "extended_krylov" or "dense"; the other options are `lyapunov`'s.
+    Parameters
+    ----------
+    A, E
+        As for `lyapunov`, but they may be unstable. Unstable modes are found and moved.
+    B, C
+        n × m and p × n.
+    R
+        m × m, Hermitian and regular, or a number; by default the identity. It may be indefinite, except with
+        `K0`, `gain_only` or "newton_adi".
+    S
+        The n × m cross term, by default zero.
+    weight
+        A Hermitian matrix W, which may be indefinite, or a number. It turns C* C into C* W C.
+    K0
+        A stabilizing m × n gain to start from.
+    X0
+        An earlier solution to go on from, such as an error's `partial`.
+    gain_only
+        Keep no factor of X, which saves its memory. It needs the method "radi" or "auto".
+    **options
+        Those of `lyapunov`, but `method` is "auto", "radi", "newton_adi", "rational_krylov",
+        "extended_krylov" or "dense".
 
+    Returns
+    -------
+    LowRankSolution
+        X, and the gain K = R⁻¹ (B* X E + S*) of u = −K x.
+
+    Raises
+    ------
+    NoSolutionError
+        If no solution stabilizes, as when B cannot move an unstable mode.
+    ConvergenceError
+        If `tol` is not reached, as when X has no low rank. Its `partial` is the best solution found.
+    InputError
+        For a wrong shape, a singular R, a `K0` that does not stabilize, or a bad option.
+
+    Warns
+    -----
+    AccuracyWarning
+        If only rounding errors or the units keep the residual above `tol`. Then `converged` is False.
+
+    Examples
+    --------
     >>> care([[1.0]], [1], [0]).K.round(12)
     array([[2.]])
     """
@@ -228,8 +267,32 @@ def dare(
 ) -> LowRankSolution:
     """Solve A* X A − E* X E − (A* X B + S)(R + B* X B)⁻¹ (B* X A + S*) + C* C = 0 for the stabilizing X.
 
-    The result's K = (R + B* X B)⁻¹ (B* X A + S*) is the gain of u = −K x. The rest is as for `care`.
+    Parameters
+    ----------
+    A, B, C, E, S, weight, K0, X0
+        As for `care`.
+    R
+        m × m and positive definite, or a number; by default the identity. `dense.dare` takes any R.
+    **options
+        Those of `care`.
 
+    Returns
+    -------
+    LowRankSolution
+        X, and the gain K = (R + B* X B)⁻¹ (B* X A + S*) of u = −K x.
+
+    Raises
+    ------
+    NoSolutionError
+        If no solution stabilizes, as when B cannot move an unstable mode.
+    ConvergenceError
+        If `tol` is not reached, as when X has no low rank. Its `partial` is the best solution found.
+    InputError
+        As for `care`, and if a large (A, E) has both 1 and −1 as eigenvalues, or the cost is not positive at
+        the highest frequency. Only `method="dense"` solves those equations.
+
+    Examples
+    --------
     >>> dare([[2.0]], [1], [0]).K.round(12)
     array([[1.5]])
     """

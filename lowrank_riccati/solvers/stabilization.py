@@ -57,7 +57,7 @@ def _mirror(loop: Pencil, problem: Problem, modes: Modes, is_real: bool) -> Fact
     size = np.maximum(terms, 1e-4 * np.linalg.norm(G / root, axis=0))[:, None]
     values = np.linalg.eigvals(spectrum)
     for value in values:
-        # Hautus' test, which also catches a multiple eigenvalue with too few inputs.
+        # Hautus' test (1969), which also catches a multiple eigenvalue with too few inputs.
         shifted = (spectrum - value * np.eye(len(values))) / max(np.abs(values).max(), 1e-2 * modes.slowest)
         if (
             np.linalg.svd(np.vstack([shifted, reach / np.where(size > 0, size, 1)]), compute_uv=False)[-1]

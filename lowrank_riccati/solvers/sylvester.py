@@ -174,9 +174,32 @@ def _rightmost(M: Sparse, options: Options) -> float:
 def sylvester(A: Any, B: Any, F: Any, G: Any, **options: Unpack[Keywords]) -> SylvesterSolution:
     """Solve A X + X B + F G* = 0 for X = left right*.
 
-    For large matrices a vertical line must separate the eigenvalues of A from those of −B, as when both
-    are stable. The options are those of `lyapunov`.
+    Parameters
+    ----------
+    A, B
+        Sparse or dense matrices, n × n and k × k. If they are large, a vertical line must separate the
+        eigenvalues of A from those of −B, as when both are stable.
+    F, G
+        n × r and k × r.
+    **options
+        Those of `lyapunov`, but `backend` only by name.
 
+    Returns
+    -------
+    SylvesterSolution
+        The n × k matrix X in two factors.
+
+    Raises
+    ------
+    UnstableError
+        If the matrices are large, and no vertical line separates the spectra.
+    NoSolutionError
+        If they are small, and A and −B share an eigenvalue.
+    ConvergenceError
+        If `tol` is not reached, as when X has no low rank. Its `partial` is the best solution found.
+
+    Examples
+    --------
     >>> sylvester([[-1.0]], [[-3.0]], [2], [4]).to_dense().round(12)
     array([[2.]])
     """

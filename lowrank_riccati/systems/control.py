@@ -85,8 +85,40 @@ def lqr(
 ) -> LowRankSolution:
     """Find the feedback u = −K x that minimizes ∫ y* weight y + u* R u + 2 Re x* S u, with y = C x + D u.
 
-    In discrete time the integral is a sum. The keywords are those of `care`.
+    In discrete time the integral is a sum.
 
+    Parameters
+    ----------
+    system
+        The plant, which may be unstable.
+    R
+        The m × m weight of the inputs, or a number; by default the identity. With what a feedthrough adds to
+        it, D* weight D, it must be positive definite.
+    S
+        The n × m cross term, by default zero.
+    weight
+        The Hermitian p × p weight of the outputs, or a number; by default the identity.
+    K0, X0, gain_only
+        As for `care`. `gain_only` is for continuous time.
+    **options
+        Those of `care`.
+
+    Returns
+    -------
+    LowRankSolution
+        The stabilizing solution X of the Riccati equation, with the m × n gain `K`.
+
+    Raises
+    ------
+    NoSolutionError
+        If no solution stabilizes, as when B cannot move an unstable mode.
+    ConvergenceError
+        If `tol` is not reached, as when X has no low rank. Its `partial` is the best solution found.
+    InputError
+        If R is not positive definite, or the transfer function is improper.
+
+    Examples
+    --------
     >>> lqr(System([[0.0]], [1], [3])).K.round(12)
     array([[3.]])
     """
@@ -109,11 +141,46 @@ def kalman(
 ) -> LowRankSolution:
     """Find the steady-state Kalman filter E x̂' = A x̂ + B u + L (y − C x̂ − D u), as the dual of `lqr`.
 
-    Noise of covariance `weight` enters with u, or through the n × q matrix `noise` if that is given, and
-    noise of covariance R with y. X is the error covariance, and the result's L = K* the n × p gain; `K0`
-    too is p × n. In discrete time the filter is the one-step predictor, and x̂ + `filter_gain` (y − C x̂ − D u)
-    is the estimate after the measurement.
+    In discrete time the filter is the one-step predictor.
 
+    Parameters
+    ----------
+    system
+        The plant, which may be unstable.
+    noise
+        The n × q matrix through which the process noise enters. By default the noise is added to u, and so
+        enters through B and D.
+    R
+        The p × p covariance of the noise on y, or a number; by default the identity. With what process
+        noise adds to it through a feedthrough, it must be positive definite.
+    S
+        The n × p covariance between the noise in the state equation and that on y, by default zero.
+    weight
+        The covariance of the process noise, or a number; by default the identity.
+    K0
+        A stabilizing gain to start from. Like the result's K = L*, it is p × n.
+    X0, gain_only
+        As for `care`. `gain_only` is for continuous time.
+    **options
+        Those of `care`.
+
+    Returns
+    -------
+    LowRankSolution
+        The covariance X of the error, with the n × p gain `L`. In discrete time,
+        x̂ + `filter_gain` (y − C x̂ − D u) is the estimate after the measurement.
+
+    Raises
+    ------
+    NoSolutionError
+        If no solution stabilizes, as when C does not see an unstable mode.
+    ConvergenceError
+        If `tol` is not reached, as when X has no low rank. Its `partial` is the best solution found.
+    InputError
+        If R is not positive definite, or the transfer function from the noise is improper.
+
+    Examples
+    --------
     >>> kalman(System([[0.0]], [1], [1]), noise=[2]).L.round(12)
     array([[2.]])
     """

@@ -109,8 +109,32 @@ def _norm_data(system: System, keywords: Keywords, energy: bool) -> tuple[list[M
 def gramians(system: System, **options: Unpack[Keywords]) -> tuple[LowRankSolution, LowRankSolution]:
     """Return the controllability and observability Gramians P and Q, which share their factorizations.
 
-    They solve `lyapunov`'s equations with B and with C, or `stein`'s in discrete time. Beyond meeting
-    `tol`, each is accurate in all that the other one sees, so that the pair can be balanced.
+    They solve `lyapunov`'s equations with B and with C, or `stein`'s in discrete time.
+
+    Parameters
+    ----------
+    system
+        A stable model, in continuous or discrete time.
+    **options
+        Those of `lyapunov`.
+
+    Returns
+    -------
+    tuple of LowRankSolution
+        P and Q. Beyond meeting `tol`, each is accurate in all that the other sees, so they can be balanced.
+
+    Raises
+    ------
+    UnstableError
+        If the system is not stable.
+    ConvergenceError
+        If `tol` is not reached, as when X has no low rank. Its `partial` is the best solution found.
+
+    Examples
+    --------
+    >>> P, Q = gramians(System([[-2.0]], [2], [4]))
+    >>> P.to_dense().round(12), Q.to_dense().round(12)
+    (array([[1.]]), array([[4.]]))
     """
     with opened(system, linear_options(system, options)) as solver:
         return solver.gramians(Goal("the Hankel matrix", energy=ENERGY, peak=PEAK))
@@ -118,10 +142,29 @@ def gramians(system: System, **options: Unpack[Keywords]) -> tuple[LowRankSoluti
 
 @collective
 def hankel_singular_values(system: System, **options: Unpack[Keywords]) -> Vector:
-    """Return the Hankel singular values that the low-rank Gramians resolve, largest first.
+    """Return the Hankel singular values, which do not depend on the units of the states.
 
-    They do not depend on the units of the states. Of an improper system they are those of its proper part.
+    Parameters
+    ----------
+    system
+        A stable model, in continuous or discrete time.
+    **options
+        Those of `lyapunov`. The solves go as far as the result needs, and to a `tol` only if you give one.
 
+    Returns
+    -------
+    ndarray
+        Those that the low-rank Gramians resolve, largest first. For an improper system, its proper part's.
+
+    Raises
+    ------
+    UnstableError
+        If the system is not stable.
+    ConvergenceError
+        If the model has no low rank over the whole axis.
+
+    Examples
+    --------
     >>> hankel_singular_values(System([[-1.0]], [2], [3])).round(12)
     array([3.])
     """
@@ -130,10 +173,30 @@ def hankel_singular_values(system: System, **options: Unpack[Keywords]) -> Vecto
 
 @collective
 def h2_norm(system: System, **options: Unpack[Keywords]) -> float:
-    """Return the H₂ norm of a stable system. In continuous time a feedthrough makes it infinite.
+    """Return the H₂ norm: the square root of the energy of the impulse response.
 
-    So does an improper transfer function, with a warning.
+    Parameters
+    ----------
+    system
+        A stable model, in continuous or discrete time.
+    **options
+        Those of `lyapunov`. The solves go as far as the result needs, and to a `tol` only if you give one.
 
+    Returns
+    -------
+    float
+        The norm. It is infinite with a feedthrough in continuous time, and, with a warning, if the transfer
+        function is improper.
+
+    Raises
+    ------
+    UnstableError
+        If the system is not stable.
+    ConvergenceError
+        If the model has no low rank over the whole axis.
+
+    Examples
+    --------
     >>> round(h2_norm(System([[-2.0]], [2], [3])), 12)
     3.0
     """
@@ -149,8 +212,32 @@ def h2_norm(system: System, **options: Unpack[Keywords]) -> float:
 def cross_gramian(system: System, **options: Unpack[Keywords]) -> SylvesterSolution:
     """Solve A X E + E X A + B C = 0, or in discrete time A X A − E X E + B C = 0.
 
-    The system needs as many inputs as outputs. With one of each, |λ(X E)| are its Hankel singular values,
-    and they are as accurate as those of `hankel_singular_values`.
+    Parameters
+    ----------
+    system
+        A stable model with as many inputs as outputs, whose A and E are stored matrices.
+    **options
+        Those of `lyapunov`, but `backend` only by name.
+
+    Returns
+    -------
+    SylvesterSolution
+        X. With one input and one output, the moduli of the eigenvalues of X E are the Hankel singular values,
+        as accurately as from `hankel_singular_values`.
+
+    Raises
+    ------
+    UnstableError
+        If the system is not stable.
+    ConvergenceError
+        If `tol` is not reached, as when X has no low rank. Its `partial` is the best solution found.
+    InputError
+        If the numbers of inputs and outputs differ.
+
+    Examples
+    --------
+    >>> cross_gramian(System([[-1.0]], [2], [3])).to_dense().round(12)
+    array([[3.]])
     """
     checked = linear_options(system, options)
     if system.m != system.p:

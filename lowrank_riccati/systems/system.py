@@ -38,11 +38,32 @@ def _names(name: str, value: Sequence[str] | None, count: int) -> tuple[str, ...
 class System:
     """The system E x' = A x + B u, y = C x + D u, or with a step `dt` E x₊ = A x + B u.
 
-    A and E stay sparse (CSR), dense or `LinearOperator`s as given; E is None for the identity.
-    B, C and D are dense. `input_names` and `output_names` label the ports, and pass on to reduced models.
+    Each parameter becomes an attribute of the same name.
 
-    >>> System([[-1.0]], [1], [2]).transfer_function(0).real
-    array([[2.]])
+    Parameters
+    ----------
+    A
+        n × n, real or complex. It stays sparse (as CSR), dense or a `LinearOperator`.
+    B, C
+        n × m and p × n, which are kept as dense arrays. A vector is one column of B, or one row of C.
+    D
+        p × m, by default zero.
+    E
+        Like A, and possibly singular. None stands for the identity.
+    dt
+        The step of a system in discrete time, or None in continuous time.
+    input_names, output_names
+        One string for each port. They are saved with the system, and pass on to reduced models.
+
+    Raises
+    ------
+    InputError
+        For shapes that do not fit, an entry that is not finite, or a `dt` that is not positive.
+
+    Examples
+    --------
+    >>> System([[-1.0, 1.0], [0.0, -2.0]], B=[0, 1], C=[1, 0])
+    System(n=2, m=1, p=1)
     """
 
     A: Operator
@@ -83,6 +104,31 @@ class System:
         """The system M q'' + damping q' + K q = B u, y = Cp q + Cv q', with the state x = [q; q'].
 
         The solvers recognize this form, and factor s² M + s damping + K at half the size of x.
+
+        Parameters
+        ----------
+        M, damping, K
+            Sparse or dense matrices, with one row and column for each position.
+        B
+            The forces, with one column for each input.
+        Cp, Cv
+            The outputs of the positions and of the velocities. Give one or both.
+
+        Returns
+        -------
+        System
+            With the sparse matrices E = [I 0; 0 M] and A = [0 I; −K −damping].
+
+        Raises
+        ------
+        InputError
+            For shapes that do not fit, an entry that is not finite, or if there is no output.
+
+        Examples
+        --------
+        >>> spring = System.second_order([[2.0]], [[0.1]], [[8.0]], [1], Cp=[1])
+        >>> spring.n, spring.transfer_function(0).real
+        (2, array([[0.125]]))
         """
         M = sp.csr_array(checks.square_operator("M", M))
         n = M.shape[0]
@@ -109,10 +155,20 @@ class System:
         return SecondOrder(M, damping, K, self.B[n:].copy(), self.C[:, :n].copy(), self.C[:, n:].copy())
 
     def to_second_order(self) -> SecondOrder:
-        """Return the named tuple (M, damping, K, B, Cp, Cv) from which `second_order` builds this system.
+        """Return the matrices from which `second_order` builds this system.
 
-        The matrices are sparse if A is. A system that is not of this form raises `InputError`.
+        Returns
+        -------
+        SecondOrder
+            The named tuple (M, damping, K, B, Cp, Cv). The first three are sparse if A is.
 
+        Raises
+        ------
+        InputError
+            If the system is not of that form, or has a feedthrough D.
+
+        Examples
+        --------
         >>> System.second_order([[2.0]], [[0.1]], [[8.0]], [1], Cp=[1]).to_second_order().K.toarray()
         array([[8.]])
         """
@@ -142,17 +198,58 @@ class System:
         return int(self.C.shape[0])
 
     def transfer_function(self, s: Any, **options: Any) -> Matrix:
-        """Evaluate C (s E − A)⁻¹ B + D. The result has shape `np.shape(s) + (p, m)`.
+        """Evaluate G(s) = C (s E − A)⁻¹ B + D, by one factorization for each point.
 
-        The frequency response is at s = iω, and in discrete time at s = exp(iω dt).
-        The options are `backend` and `workers`.
+        Parameters
+        ----------
+        s
+            A complex number, or an array of them. The frequency response is at s = iω, and in discrete
+            time at s = exp(iω dt).
+        **options
+            `backend` and `workers`, as for `lyapunov`.
+
+        Returns
+        -------
+        ndarray
+            Complex, and of the shape `np.shape(s) + (p, m)`.
+
+        Raises
+        ------
+        InputError
+            If s E − A is singular at one of the points.
+
+        Examples
+        --------
+        >>> System([[-1.0]], [1], [2]).transfer_function([0, 1j])[:, 0, 0]
+        array([2.+0.j, 1.-1.j])
         """
         from .response import transfer_function
 
         return transfer_function(self.A, self.B, self.C, self.E, s, **options) + self.D
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the system for `load_system`: .npz, .mat, a Matrix Market set, or a SPICE subcircuit .cir."""
+        """Write the system for `load_system` and other programs. A file that exists is replaced atomically.
+
+        Parameters
+        ----------
+        path
+            Its suffix chooses the format: .npz; .mat; .mtx for A in NAME.mtx, B in NAME_B.mtx and so on; or
+            .cir for a SPICE subcircuit.
+
+        Raises
+        ------
+        InputError
+            For an unknown suffix, a file that cannot be written, a `LinearOperator`, or a subcircuit of a
+            system that is complex or in discrete time.
+
+        Examples
+        --------
+        >>> import tempfile, lowrank_riccati as lr
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     System([[-1.0]], [1], [2], dt=0.5).save(f"{folder}/model.npz")
+        ...     lr.load_system(f"{folder}/model.npz")
+        System(n=1, m=1, p=1, dt=0.5)
+        """
         from ..core.storage import save_system
 
         names: dict[str, Any] = {"input_names": self.input_names, "output_names": self.output_names}
