@@ -1,5 +1,11 @@
 site_name: lowrank_riccati
-theme: readthedocs
+theme:
+  name: readthedocs
+  highlightjs: false  # It would be fetched from another host.
+extra_css: [site.css]
+markdown_extensions:
+  - pymdownx.superfences
+  - pymdownx.highlight: {noclasses: true}
 strict: true
 use_directory_urls: false
 hooks: [docs/site_hooks.py]
@@ -25,3 +31,7 @@ plugins:
             show_root_heading: true
             show_source: false
             show_bases: false
+            show_labels: false
+            show_attribute_values: false
+            inherited_members: true
+            extensions: [docs/site_docstrings.py]

@@ -119,7 +119,7 @@ def lyapunov(
 ) -> LowRankSolution:
     """Solve A X E* + E X A* + B B* = 0, or given C, A* X E + E* X A + C* C = 0.
 
-    The other parameters below are the options that all sparse solvers and all functions of a system share.
+    The options, from `tol` on, are shared by all sparse solvers and all functions of a system.
 
     Parameters
     ----------
