@@ -26,8 +26,12 @@ edits = st.lists(
 
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
-    for name, value in {"SMALL_FILE": 0, "_PIECE": 150, "_BATCH": 2}.items():
+    for name, value in {"SMALL_FILE": 0, "_PIECE": 150}.items():
         monkeypatch.setattr(scan, name, value)
+
+
+def source_of(text, stream=io.BytesIO):
+    return Source("text", stream(text.encode()), len(text), Reading(10**6, None, ExitStack()))
 
 
 @st.composite
@@ -45,8 +49,7 @@ def test_a_scan_agrees_with_python_on_exactly_the_well_formed_texts(table, edits
     integers, text = table
     for place, new, old in edits:
         text = text[: place % len(text)] + new + text[place % len(text) + old :]
-    source = Source("text", io.BytesIO(text.encode()), len(text), Reading(10**6, None, ExitStack()))
-    found = scan.numbers(source, "", scan.Layout(integers + 1, integers, commas=True))
+    found = scan.numbers(source_of(text), "", scan.Layout(integers + 1, integers, commas=True))
 
     rows = [cells for line in re.split(r"\r?\n", text) if (cells := re.findall(r"[^ \t,]+", line))]
     is_sound = text.endswith("\n") and all(
@@ -75,6 +78,45 @@ def test_every_export_takes_the_quick_way(truss, folder_of, monkeypatch, program
 def test_what_scipy_would_misread_is_refused(folder_of, value):
     text = f"%%MatrixMarket matrix coordinate real general\n2 2 2\n1 1 1.0\n2 2 {value}\n"
     with pytest.raises(InputError, match="line 4"):
+        load_matrix(folder_of({"A.mtx": text}) / "A.mtx")
+
+
+@pytest.mark.parametrize("step", [1, -1], ids=["lines grow", "lines shrink"])
+@pytest.mark.parametrize("rows", [None, 1, 300, 10**9])
+@pytest.mark.parametrize("first", [1, -1], ids=["sparse form", "dense form"])
+def test_a_wrong_estimate_of_the_count_neither_adds_nor_loses_an_entry(step, rows, first):
+    entries = [[first * k, k + 1, k / 7 if k > 150 else 0] for k in range(1, 301)][::step]
+    text = "".join(f"{i} {j} {value}\n" + "\n" * 400 * (j == 99) for i, j, value in entries)
+    found = scan.numbers(source_of(text), "", scan.Layout(3, 2), rows)
+    assert np.column_stack(found.columns).tolist() == entries
+
+
+@pytest.mark.parametrize("failure", [KeyboardInterrupt, OSError, MemoryError])
+def test_a_failure_while_the_parser_reads_is_passed_on(failure):
+    class Failing(io.BytesIO):
+        def read(self, size):
+            if self.tell() > 1000:
+                raise failure
+            return super().read(size)
+
+    with pytest.raises(failure):
+        scan.numbers(source_of("1 1 1.5\n" * 500, Failing), "", scan.Layout(3, 2))
+
+
+@pytest.mark.parametrize(
+    ("end", "cause"),
+    [
+        ("", "promises 100 entries, but it holds 99"),
+        ("2 2 1.0\n" * 2, "promises 100 entries, but it holds 101"),
+        ("2 2 1.0\nend\n", "line 103"),
+        ("2 2 1.5-3\n", "line 102"),
+        ("2 3 1.0\n", "entry 100 has the column index 3"),
+        ("0 2 1.0\n", "entry 100 has the row index 0"),
+    ],
+)
+def test_a_fault_in_the_last_piece_is_named(folder_of, end, cause):
+    text = "%%MatrixMarket matrix coordinate real general\n2 2 100\n" + "1 1 1.0\n" * 99 + end
+    with pytest.raises(InputError, match=cause):
         load_matrix(folder_of({"A.mtx": text}) / "A.mtx")
 
 

@@ -16,6 +16,7 @@ from .. import text
 from ..source import Deferred, Need, Source
 from ..unknowns import DIRECTION_LIMIT, Unknowns, direction_names
 from . import scan, sparse, table
+from .threads import side_by_side
 
 #: The comment that opens an Abaqus matrix: its kind, order, number of entries and symmetry.
 OPERATOR = re.compile(
@@ -40,17 +41,24 @@ def _numbered(labels: list[Vector]) -> tuple[Unknowns, Vector, Vector]:
     lowest = min(int(nodes.min()) for nodes in labels[::2])
     highest = max(int(nodes.max()) for nodes in labels[::2])
     stride = 1 + max(int(directions.max()) for directions in labels[1::2])
-    places = (highest - lowest + 1) * stride
-    keys = [(labels[k].astype(np.intp) - lowest) * stride + labels[k + 1] for k in (0, 2)]
-    if places <= _TABLE_PLACES * len(keys[0]):
+    count, places = len(labels[0]), (highest - lowest + 1) * stride
+
+    def keys_of(pair: list[Vector]) -> Vector:
+        keys = np.subtract(pair[0], lowest, dtype=np.intp)
+        keys *= stride
+        keys += pair[1]
+        return keys
+
+    keys = side_by_side(keys_of, [labels[:2], labels[2:]], count)
+    if places <= _TABLE_PLACES * count:
         is_used = np.zeros(places, bool)
         is_used[keys[0]] = is_used[keys[1]] = True
         used, number = np.flatnonzero(is_used), np.cumsum(is_used, dtype=np.int32) - 1
-        indices: list[Vector] = [number[key] for key in keys]
+        indices: list[Vector] = side_by_side(number.take, keys, count)
     else:
         # Entries come row by row or column by column, so most labels repeat their predecessor.
         used = np.union1d(*(np.unique(key[np.r_[True, key[1:] != key[:-1]]]) for key in keys))
-        indices = [np.searchsorted(used, key) for key in keys]
+        indices = side_by_side(used.searchsorted, keys, count)
     return Unknowns(used // stride + lowest, direction_names(used % stride)), indices[0], indices[1]
 
 

@@ -146,8 +146,8 @@ class _File:
     def _scanned(self) -> list[Vector] | None:
         """Read a large file whose numbers stand apart, and mean what they show whatever the formats say."""
         sections = self._sections(self.full_sides)
-        found = scan.numbers(self.source, self.header, scan.Layout(None))
         ends = np.cumsum([section.count for section in sections])
+        found = scan.numbers(self.source, self.header, scan.Layout(None), int(ends[-1]))
         if found is None or len(found.columns[0]) != ends[-1]:
             return None
         reals = ends[-1] - ends[1]

@@ -6,6 +6,7 @@ on all lines by a few dozen operations on words of 64 bytes.
 """
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -28,7 +29,8 @@ class Layout:
 
 def _bits(mask: Vector) -> Vector:
     packed = np.packbits(mask, bitorder="little")
-    return np.concatenate([packed, np.zeros(-len(packed) % 8, np.uint8)]).view("<u8")
+    packed.resize(len(packed) + -len(packed) % 8, refcheck=False)
+    return packed.view("<u8")
 
 
 def _count(bits: Vector) -> int:
@@ -42,17 +44,27 @@ def _advance(marks: Vector) -> Vector:
     return moved
 
 
+def _retreat(marks: Vector) -> Vector:
+    """Move each mark to the previous byte."""
+    moved = marks >> _ONE
+    moved[:-1] |= marks[1:] << _LAST_BIT
+    return moved
+
+
 def _past_one(marks: Vector, kind: Vector) -> Vector:
     """Move each mark past one character of a kind, if it stands on one."""
     moving = marks & kind
-    return _advance(moving) | (marks ^ moving)
+    moved = _advance(moving)
+    moved |= marks ^ moving
+    return moved
 
 
 def _past_all(marks: Vector, kind: Vector) -> Vector:
     """Move each mark past a run of one kind. A run that fills a whole word loses it, and the match fails."""
     total = marks + kind
     total[1:] += total[:-1] < kind[:-1]
-    return total & ~kind
+    total &= ~kind
+    return total
 
 
 class Lines:
@@ -60,27 +72,27 @@ class Lines:
 
     def __init__(self, lines: bytes, layout: Layout) -> None:
         self.text = text = np.frombuffer(lines, np.uint8)
-        is_gap, is_break = text == ord(" "), text == ord("\n")
+        # Each mask is packed at once, so that the next one can take its place in the cache.
+        self._break, gap = _bits(text == ord("\n")), _bits(text == ord(" "))
+        if b"\t" in lines:
+            gap |= _bits(text == ord("\t"))
+        if b"\r" in lines:
+            gap |= _bits(text == ord("\r")) & _retreat(self._break)
+        self._digit, self._point = _bits(text - ord("0") < 10), _bits(text == ord("."))
+        self._sign = _bits(text == ord("-")) | _bits(text == ord("+"))
+        self._letter = _bits(is_letter := (text | 0x21) == ord("e"))  # True of d, D, e and E alone.
+        self.is_fortran_letter = is_letter if b"D" in lines or b"d" in lines else None
         self.is_comma = text == ord(",") if layout.commas and b"," in lines else None
         if self.is_comma is not None:
-            is_gap |= self.is_comma
-        if b"\t" in lines:
-            is_gap |= text == ord("\t")
-        if b"\r" in lines:
-            is_gap[:-1] |= (text[:-1] == ord("\r")) & is_break[1:]
-        is_letter = (text | 0x21) == ord("e")  # True of d, D, e and E alone.
-        self.is_fortran_letter = is_letter if b"D" in lines or b"d" in lines else None
+            gap |= _bits(self.is_comma)
 
-        self._break, self._letter = _bits(is_break), _bits(is_letter)
-        self._digit, self._point = _bits(text - ord("0") < 10), _bits(text == ord("."))
-        self._sign = _bits((text == ord("-")) | (text == ord("+")))
         inside = self._digit | self._point | self._sign | self._letter
         after_inside = _advance(inside)
         self._starts, self._ends = inside & ~after_inside, after_inside & ~inside
         #: For each column, where its numbers start.
         self._columns: list[Vector] = []
         self.plain = (
-            _count(inside | self._break) + np.count_nonzero(is_gap) == len(text)
+            _count(inside | self._break | gap) == len(text)
             and self._are_numbers()
             and (layout.width is None or self._are_rows(layout.width, layout.integers))
         )
@@ -95,17 +107,16 @@ class Lines:
 
     def _are_rows(self, width: int, integers: int) -> bool:
         """Step from number to number, and arrive at the end of each line that is not empty."""
-        between, no_integer = ~(self._starts | self._break), self._point | self._letter
+        between, no_fraction = ~(self._starts | self._break), ~(self._point | self._letter)
         marks = _advance(self._break)
         marks[0] |= _ONE
         marks = _past_all(marks, between)
-        empty, within_integers = marks & self._break, between & ~no_integer
-        for column in range(width):
-            is_integer = column < integers
-            self._columns.append(
-                marks := marks & (self._starts & ~no_integer if is_integer else self._starts)
-            )
-            marks = _past_all(marks, (within_integers if is_integer else between) | marks)
+        empty = marks & self._break
+        # For each kind of number: where it may start, and what may lie between there and the next one.
+        integer, real = (self._starts & no_fraction, between & no_fraction), (self._starts, between)
+        for starts, onward in [integer] * integers + [real] * (width - integers):
+            self._columns.append(marks := marks & starts)
+            marks = _past_all(marks, onward | marks)
         return np.array_equal(marks | empty, self._break)
 
     def _bytes(self, bits: Vector) -> Vector:
@@ -119,10 +130,16 @@ class Lines:
         """Return 1 for each byte that follows a number, and 0 for the others."""
         return self._bytes(self._ends)
 
-    def small_integers(self, *columns: int) -> Vector | None:
-        """Return 1 where the numbers of `columns` start, if all are 1 to 99 after a gap of one byte."""
-        starts = np.bitwise_or.reduce([self._columns[column] for column in columns])
+    def has_one_number_each(self) -> bool:
+        """Tell whether a line break follows each number at once."""
+        return not (self._ends & ~self._break).any()
+
+    def gaps_before_small_integers(self, *columns: int) -> Vector | None:
+        """Return 1 for the gap before each number of `columns`, if all are 1 to 99, and the gaps one byte."""
+        starts = reduce(np.bitwise_or, [self._columns[column] for column in columns])
+        gaps = _retreat(starts)
         third_digits = _advance(_advance(starts) & self._digit) & self._digit
-        if third_digits.any() or (starts & ~(_advance(self._ends) & _bits(self.text - ord("1") < 9))).any():
-            return None
-        return self._bytes(starts)
+        are_unfit = (
+            third_digits | (starts & (self._sign | _bits(self.text == ord("0")))) | (gaps & ~self._ends)
+        )
+        return None if are_unfit.any() else self._bytes(gaps)

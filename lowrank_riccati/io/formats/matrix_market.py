@@ -93,7 +93,7 @@ class _Body:
         """Return the columns of `count` lines, each of so many indices and other numbers."""
         header, layout = self.text[: self.size_line.end() + 1], scan.Layout(indices + numbers, indices)
         if self.source.reading.decimal != ",":
-            found = scan.numbers(self.source, header, layout)
+            found = scan.numbers(self.source, header, layout, count)
             if found is not None and len(found.columns[0]) == count:
                 return found.columns
         size_line = self.size_line if self.is_whole else self._read_whole()

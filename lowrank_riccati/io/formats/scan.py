@@ -1,33 +1,36 @@
 """The quick way through a large text file whose every line is a row of plain numbers.
 
 SciPy's Matrix Market parser converts numbers ten times as fast as `numpy.loadtxt`, but it reads 1.5-3 and
-1.5.3 as 1.5. So it is given only lines that `lexer` has passed, rewritten as a Matrix Market file.
+1.5.3 as 1.5. So it is given only lines that `lexer` has passed, rewritten as a Matrix Market file. That file
+is made as the parser reads it: this thread checks one piece while the parser's threads convert earlier ones.
 
 Nothing here explains a fault. Whatever is unusual gives None, and the caller takes its careful way.
 """
 
 import io
 from collections.abc import Callable, Iterator
-from contextlib import closing
+from contextlib import suppress
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from ...core.linalg import Vector
-from ...core.parallel import Workers, default_workers
 from ..source import Source
 from .lexer import Layout, Lines
+from .threads import side_by_side
 
 #: Bytes below which a file is read sooner than SciPy's parser is imported.
 SMALL_FILE = 2**20
 #: Bytes checked in one piece: few enough to stay in the cache, and enough to hide NumPy's cost of a call.
-_PIECE = 2**19
-#: Pieces parsed in one call, so that the parser has work for all its threads.
-_BATCH = 64
-#: Bytes kept free for the header of a batch, which is known last.
-_HEADER = 128
+_PIECE = 2**20
+#: The factor on an estimated count of entries. Filling up 2% costs less than joining two parts.
+_SLACK = 1.02
 _LARGEST_INDEX = 2**31 - 2
+
+Block = bytes | memoryview
+Rewrite = Callable[[Lines], Vector]
 
 
 @dataclass(frozen=True)
@@ -40,108 +43,142 @@ class Scan:
     exponents: int
 
 
-def _one_a_line(lines: Lines, copy: Vector) -> bool:
+def _one_a_line(lines: Lines) -> Vector:
     """Rewrite any lines as the body of a dense Matrix Market file."""
+    if lines.has_one_number_each():
+        return _triplets(lines)
     change = lines.text - ord("\n")
     change *= lines.ends()
-    np.subtract(lines.text, change, out=copy)
-    return True
+    return np.subtract(lines.text, change, out=change)
 
 
-def _triplets(lines: Lines, copy: Vector) -> bool:
+def _triplets(lines: Lines) -> Vector:
     """Rewrite `row, column, value` as the body of a sparse file, which is parsed a third faster."""
-    commas = 0 if lines.is_comma is None else lines.is_comma.view(np.uint8) * np.uint8(ord(",") - ord(" "))
-    np.subtract(lines.text, commas, out=copy)
-    return True
+    if lines.is_comma is None:
+        return lines.text
+    change = lines.is_comma.view(np.uint8) * np.uint8(ord(",") - ord(" "))
+    return np.subtract(lines.text, change, out=change)
 
 
-def _joined_pairs(lines: Lines, copy: Vector) -> bool:
+def _joined_pairs(lines: Lines) -> Vector:
     """Rewrite `node, direction, node, direction, value` as triplets, by a 0 in the gap of each pair."""
-    if (directions := lines.small_integers(1, 3)) is None:
-        return False
-    _triplets(lines, copy)
-    copy[:-1] += directions[1:] * np.uint8(ord("0") - ord(" "))
-    return True
+    if (change := lines.gaps_before_small_integers(1, 3)) is None:
+        raise ValueError("pairs that could not be split again")
+    change *= np.uint8(ord("0") - ord(" "))
+    return np.add(_triplets(lines), change, out=change)
 
 
 def _split_pair(joined: Vector) -> list[Vector]:
-    """Undo that: 703 is (7, 3), and 7011 is (7, 11)."""
+    """Undo that: 703 is (7, 3), and 7011 is (7, 11). `joined` is overwritten."""
     nodes = joined // 100
-    directions = joined - 100 * nodes
+    directions = np.subtract(joined, 100 * nodes, out=joined)
     return [np.where(directions < 10, nodes, nodes // 10) if directions.max() > 9 else nodes, directions]
 
 
+class _Stream(io.RawIOBase):
+    """A file that consists of the blocks that an iterator yields."""
+
+    def __init__(self, blocks: Iterator[Block]) -> None:
+        self.blocks, self.rest = filter(len, blocks), memoryview(b"")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        rest = self.rest or memoryview(next(self.blocks, b""))
+        size = min(len(buffer), len(rest))
+        buffer[:size], self.rest = rest[:size], rest[size:]
+        return size
+
+
 class _Parser:
-    """Parses batches of lines, and adds up their `Lines.counts`."""
+    """Parses the rest of a file in one form, or raises `ValueError` or `OverflowError`."""
 
-    def __init__(self, layout: Layout, workers: Workers) -> None:
-        self.layout, self.workers, self.scratch = layout, workers, io.BytesIO()
+    def __init__(self, source: Source, layout: Layout, rewrite: Rewrite) -> None:
+        self.source, self.layout, self.rewrite = source, layout, rewrite
+        self.is_dense = rewrite is _one_a_line
+        #: The sum of `Lines.counts` over the pieces so far.
         self.counts = np.zeros(3, int)
+        #: How many entries the latest file has from the source.
+        self.used = 0
+        self._next_piece()
 
-    def _parsed(self, batch: list[bytes], rewrite: Callable[[Lines, Vector], bool]) -> Any:
+    def _next_piece(self) -> None:
+        """Check some lines, and rewrite them as a `piece` of so many `entries`. The last piece is empty."""
+        lines = self.source.stream.read(_PIECE) + self.source.stream.readline(_PIECE)
+        if not lines:
+            self.piece, self.entries = np.zeros(0, np.uint8), 0
+            return
+        if not lines.endswith(b"\n") or not (checked := Lines(lines, self.layout)).plain:
+            raise ValueError("lines that are not plain")
+        self.piece = self.rewrite(checked)
+        if checked.is_fortran_letter is not None:
+            self.piece = self.piece | checked.is_fortran_letter.view(np.uint8) * np.uint8(ord("D") ^ ord("e"))
+        self.counts += (counts := checked.counts())
+        self.entries = int(counts[0]) // (1 if self.is_dense else self.layout.width or 1)
+
+    def _file(self, room: int) -> Iterator[Block]:
+        """Yield a Matrix Market file of as many pieces as fit in `room` entries, filled up with zeros."""
+        # One entry to spare, lest the text end in spaces, which the parser refuses.
+        size = f"{room + 1} 1" if self.is_dense else f"{_LARGEST_INDEX} {_LARGEST_INDEX} {room + 1}"
+        form, zero = ("array", b"0\n") if self.is_dense else ("coordinate", b"1 1 0\n")
+        yield f"%%MatrixMarket matrix {form} real general\n{size}\n".encode()
+        self.used = 0
+        while len(self.piece) and self.used + self.entries <= room:
+            yield self.piece.data
+            self.used += self.entries
+            self._next_piece()
+        yield zero * (room + 1 - self.used)
+
+    def parts(self, rows: int | None) -> Iterator[list[Vector]]:
+        """Yield the columns of the rewritten file: in one part, unless it has more entries than it seemed to.
+
+        The parser must be told the count of entries first, so that is estimated from the piece at hand.
+        """
         from scipy.io import mmread
 
-        bounds, is_dense = np.cumsum([_HEADER, *map(len, batch)]).tolist(), rewrite is _one_a_line
-        self.scratch.seek(bounds[-1])
-        # One entry to spare, lest the text end in spaces, which the parser refuses.
-        self.scratch.write(b"0\n" if is_dense else b"1 1 0\n")
-        self.scratch.truncate()
+        while len(self.piece):
+            pieces_left = max(0, self.source.size - self.source.stream.tell()) / len(self.piece)
+            room = int(self.entries * (1 + _SLACK * pieces_left))
+            if rows is not None:
+                room = min(room, rows * ((self.layout.width or 1) if self.is_dense else 1))
+            stream = io.BufferedReader(_Stream(self._file(max(room, self.entries))), _PIECE)
+            # Given nothing but `read`, the parser does not try to seek.
+            matrix = mmread(SimpleNamespace(read=stream.read), spmatrix=False)
+            columns = [matrix[:, 0]] if self.is_dense else [matrix.row, matrix.col, matrix.data]
+            yield [column[: self.used] for column in columns]
 
-        def prepare(k: int) -> Vector | None:
-            # This view must not outlive the call: `scratch` cannot be written while there is one.
-            copy = np.frombuffer(self.scratch.getbuffer(), np.uint8)[bounds[k] : bounds[k + 1]]
-            if not (lines := Lines(batch[k], self.layout)).plain or not rewrite(lines, copy):
-                return None
-            if lines.is_fortran_letter is not None:
-                copy |= lines.is_fortran_letter.view(np.uint8) * np.uint8(ord("D") ^ ord("e"))
-            return lines.counts()
 
-        found = self.workers.map(prepare, range(len(batch)))
-        if any(each is None for each in found) or not (counts := np.sum(np.array(found), axis=0))[0]:
-            return None
-        entries = 1 + counts[0] // (1 if is_dense else self.layout.width)
-        size = f"{entries} 1" if is_dense else f"{_LARGEST_INDEX} {_LARGEST_INDEX} {entries}"
-        header = f"%%MatrixMarket matrix {'array' if is_dense else 'coordinate'} real general\n{size}"
-        self.scratch.seek(0)
-        self.scratch.write(header.ljust(_HEADER - 1).encode() + b"\n")
-        self.scratch.seek(0)
-        try:
-            matrix = mmread(self.scratch, spmatrix=False)
-        except (ValueError, OverflowError):
-            return None
-        self.counts += counts
-        return matrix
+def _labels(indices: Vector, are_joined: bool) -> list[Vector]:
+    """Return the one or two columns of the source that SciPy's indices, counted from 0, stand for."""
+    indices += 1
+    return _split_pair(indices) if are_joined else [indices]
 
-    def columns(self, batch: list[bytes]) -> list[Vector] | None:
-        """Return the columns of a batch. The dense form serves also for indices below 1."""
-        width, integers = self.layout.width or 1, self.layout.integers
-        rewrite = {(3, 2): _triplets, (5, 4): _joined_pairs}.get((width, integers))
-        if rewrite and (matrix := self._parsed(batch, rewrite)) is not None:
-            labels = [matrix.row[:-1] + 1, matrix.col[:-1] + 1]
-            if width == 5:
-                labels = [each for pair in self.workers.map(_split_pair, labels) for each in pair]
-            return [*labels, matrix.data[:-1]]
-        if (matrix := self._parsed(batch, _one_a_line)) is None:
-            return None
-        table = matrix[:-1].reshape(-1, width).T
+
+def _scan(source: Source, layout: Layout, rows: int | None, rewrite: Rewrite) -> Scan | None:
+    parser = _Parser(source, layout, rewrite)
+    parts = list(parser.parts(rows))
+    if not parser.counts[0]:
+        return None
+    *indices, values = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+    if not np.isfinite(values).all():
+        return None
+    if parser.is_dense:
+        table, integers = values.reshape(-1, layout.width or 1).T, layout.integers
         if integers and abs(table[:integers]).max() > _LARGEST_INDEX:
             return None
-        return [*table[:integers].astype(np.int32), *table[integers:]]
+        columns = [*table[:integers].astype(np.int32), *table[integers:]]
+    else:
+        i, j = side_by_side(lambda each: _labels(each, rewrite is _joined_pairs), indices, len(values))
+        columns = [*i, *j, values]
+    return Scan(columns, *map(int, parser.counts[1:]))
 
 
-def _batches(source: Source) -> Iterator[list[bytes]]:
-    batch = []
-    while lines := source.stream.read(_PIECE):
-        batch.append(lines + source.stream.readline(_PIECE))
-        if len(batch) == _BATCH:
-            yield batch
-            batch = []
-    if batch:
-        yield batch
+def numbers(source: Source, header: str, layout: Layout, rows: int | None = None) -> Scan | None:
+    """Return the numbers below the lines `header`, or None if the file is small or not quite plain.
 
-
-def numbers(source: Source, header: str, layout: Layout) -> Scan | None:
-    """Return the numbers below the lines `header`, or None if the file is small or not quite plain."""
+    `rows` is the length that the columns should have. It saves time, and is not checked.
+    """
     if source.size < SMALL_FILE:
         return None
     source.claim("its contents", source.size)
@@ -152,13 +189,11 @@ def numbers(source: Source, header: str, layout: Layout) -> Scan | None:
         if not line.endswith(b"\n") or b"\r" in line.rstrip(b"\r\n") or b"\0" in line:
             return None
 
-    parts = []
-    with closing(Workers(default_workers())) as workers:
-        parser = _Parser(layout, workers)
-        for batch in _batches(source):
-            columns = parser.columns(batch) if all(lines.endswith(b"\n") for lines in batch) else None
-            if columns is None or not all(np.isfinite(each).all() for each in columns[layout.integers :]):
-                return None
-            parts.append(columns)
-        columns = workers.map(np.concatenate, list(zip(*parts, strict=True)))
-    return Scan(columns, *map(int, parser.counts[1:])) if parts else None
+    start = source.stream.tell()
+    sparse_form = {(3, 2): _triplets, (5, 4): _joined_pairs}.get((layout.width or 1, layout.integers))
+    # The dense form serves also for indices below 1.
+    for rewrite in filter(None, (sparse_form, _one_a_line)):
+        source.stream.seek(start)
+        with suppress(ValueError, OverflowError):
+            return _scan(source, layout, rows, rewrite)
+    return None

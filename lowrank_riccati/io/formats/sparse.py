@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from ...core.errors import InputError
 from ...core.linalg import Sparse, Vector
 from ..source import Source
+from .threads import side_by_side
 
 #: For each symmetry, the entry (j, i) as a function of the entry (i, j).
 MIRRORS = {"symmetric": np.positive, "skew-symmetric": np.negative, "hermitian": np.conjugate}
@@ -51,23 +52,59 @@ def from_triplets(
     source.claim_sparse(*shape, values.size)
     if min(shape) < 0 or not rows.shape == columns.shape == values.shape == (values.size,):
         raise source.damaged("the indices and values of a sparse matrix differ in number")
-    i, j = _indices(source, "row", rows, shape[0], base), _indices(source, "column", columns, shape[1], base)
+    axes = [("row", rows, shape[0]), ("column", columns, shape[1])]
+    i, j = side_by_side(lambda axis: _indices(source, *axis, base), axes, values.size)
     with np.errstate(invalid="ignore", over="ignore"):
         values = values.astype(np.complex128 if values.dtype.kind == "c" else np.float64, copy=False)
-    if symmetry != "general":
-        on = i == j
-        check_symmetry(source, shape, values[on], symmetry)
-        if twice := _mirrored_entry(shape[0], i, j):
-            raise InputError(
-                f"{source.label} is marked {symmetry}, but holds both ({twice[0]}, {twice[1]}) and "
-                f"({twice[1]}, {twice[0]}). Keep one triangle, or mark it general."
-            )
-        # Exports list a triangle in order. If the entries left of the diagonal go first, each row of the
-        # whole comes out in order too, and needs no sorting.
-        off, step = ~on, 1 if (i > j).any() else -1
-        mirror = values[off] if symmetry == "symmetric" else MIRRORS[symmetry](values[off])
-        i, j, values = (np.concatenate(pair[::step]) for pair in ((i, j[off]), (j, i[off]), (values, mirror)))
-    return sp.csr_array((values, (i, j)), shape=shape)
+    if symmetry == "general":
+        return sp.csr_array((values, (i, j)), shape=shape)
+    check_symmetry(source, shape, values[i == j], symmetry)
+    if twice := _mirrored_entry(shape[0], i, j):
+        raise InputError(
+            f"{source.label} is marked {symmetry}, but holds both ({twice[0]}, {twice[1]}) and "
+            f"({twice[1]}, {twice[0]}). Keep one triangle, or mark it general."
+        )
+    return _with_mirror_images(shape, i, j, values, symmetry)
+
+
+def _with_mirror_images(
+    shape: tuple[int, int], i: Vector, j: Vector, values: Vector, symmetry: str
+) -> Sparse:
+    """Return the whole matrix, given one entry of each pair."""
+    images = values if symmetry == "symmetric" else MIRRORS[symmetry](values)
+    if images is not values:
+        images[i == j] = values[i == j]  # They may differ by rounding, and then what is listed holds.
+    lower, upper = (values, (i, j)), (images, (j, i))
+    if not (i > j).any():
+        lower, upper = upper, lower
+    elif (above := i < j).any():
+        larger, smaller = np.maximum(i, j), np.minimum(i, j)
+        lower = np.where(above, images, values), (larger, smaller)
+        upper = np.where(above, values, images), (smaller, larger)
+    return _joined(*side_by_side(lambda half: sp.csr_array(half, shape=shape), [lower, upper], len(values)))
+
+
+def _joined(lower: Sparse, upper: Sparse) -> Sparse:
+    """Join two canonical triangles that share their diagonal. A sum would drop the zeros that are listed."""
+    index_type = sp.get_index_dtype(maxval=max(lower.nnz + upper.nnz, *lower.shape))
+    rows = np.flatnonzero(np.diff(lower.indptr) | np.diff(upper.indptr))
+    left, right = (half.indptr[rows + 1] - half.indptr[rows] for half in (lower, upper))
+    shared = (right > 0) & (upper.indices.take(upper.indptr[rows], mode="clip") == rows)
+    # Each row that is not empty has three runs: left of the diagonal, on it, and right of it.
+    runs = np.column_stack([left - shared, shared, right - shared])
+    is_lower = np.tile([True, True, False], len(rows)).repeat(runs.ravel())
+    is_upper = np.tile([False, True, True], len(rows)).repeat(runs.ravel())
+    pointers = np.zeros_like(lower.indptr, index_type)
+    pointers[rows + 1] = runs.sum(axis=1)
+    pointers.cumsum(dtype=index_type, out=pointers)
+
+    def interleaved(halves: tuple[Vector, Vector]) -> Vector:
+        whole = np.empty_like(halves[0], shape=len(is_lower))
+        whole[is_lower], whole[is_upper] = halves
+        return whole
+
+    halves = [(lower.data, upper.data), (lower.indices, upper.indices)]
+    return sp.csr_array((*side_by_side(interleaved, halves, lower.nnz), pointers), shape=lower.shape)
 
 
 def check_symmetry(source: Source, shape: tuple[int, int], diagonal: Vector, symmetry: str) -> None:
