@@ -20,7 +20,7 @@ indices, small = st.integers(0, ORDER - 1), st.integers(-2, 2)
     entries=st.lists(st.tuples(indices, indices, small, small), max_size=25),
     symmetry=st.sampled_from(list(sparse.MIRRORS)),
     side=st.sampled_from(["lower", "upper", "both"]),
-    grain=st.sampled_from([0, threads.GRAIN]),
+    grain=st.sampled_from([1, 7, threads.GRAIN]),
 )
 def test_the_whole_has_every_entry_and_its_image_even_if_zero(entries, symmetry, side, grain):
     mirror, listed = sparse.MIRRORS[symmetry], []
@@ -38,7 +38,7 @@ def test_the_whole_has_every_entry_and_its_image_even_if_zero(entries, symmetry,
     i, j, values = np.array(listed, complex).reshape(-1, 3).T
 
     source = Source("text", io.BytesIO(), 0, Reading(10**6, None, ExitStack()))
-    with patch.object(threads, "GRAIN", grain):
+    with patch.multiple(threads, GRAIN=grain, _BLOCK=grain):
         whole = sparse.from_triplets(source, expected.shape, i.real, j.real, values, symmetry=symmetry)
     np.testing.assert_array_equal(whole.toarray(), expected)
     pattern = sp.csr_array(is_stored)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from lowrank_riccati import InputError
 from lowrank_riccati.io import load_matrix
-from lowrank_riccati.io.formats import harwell_boeing, matrix_market, scan, table
+from lowrank_riccati.io.formats import harwell_boeing, matrix_market, scan, table, threads
 from lowrank_riccati.io.source import Reading, Source
 
 INTEGER, REAL = r"-?\d+", r"-?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?"
@@ -28,6 +28,8 @@ edits = st.lists(
 def small_pieces(monkeypatch):
     for name, value in {"SMALL_FILE": 0, "_PIECE": 150}.items():
         monkeypatch.setattr(scan, name, value)
+    for name in ("GRAIN", "_BLOCK"):
+        monkeypatch.setattr(threads, name, 5)
 
 
 def source_of(text, stream=io.BytesIO):
@@ -118,6 +120,24 @@ def test_a_fault_in_the_last_piece_is_named(folder_of, end, cause):
     text = "%%MatrixMarket matrix coordinate real general\n2 2 100\n" + "1 1 1.0\n" * 99 + end
     with pytest.raises(InputError, match=cause):
         load_matrix(folder_of({"A.mtx": text}) / "A.mtx")
+
+
+@pytest.mark.parametrize("direction", ["0", "00", "03", "-3", "9", "10", "11", "99", "100", " 3"])
+@pytest.mark.parametrize("other", ["1", "11"])
+def test_a_node_and_its_direction_are_told_apart(direction, other):
+    lines = [f"70,{other}, 7,{other}, 1.5\n"] * 12
+    lines += [f"7,{direction}, 70,{other}, 2.5\n", f"1,{other}, 100,{direction}, 3.5\n"]
+    found = scan.numbers(source_of("".join(lines)), "", scan.Layout(5, 4, commas=True))
+    np.testing.assert_array_equal(np.column_stack(found.columns), np.loadtxt(lines, delimiter=","))
+
+
+@pytest.mark.parametrize("spacing", [1, 10**6], ids=["by table", "by search"])
+def test_rows_go_by_ascending_node_and_direction(folder_of, spacing):
+    names = [f"{node * spacing},{direction}" for node in (-2, 1, 2, 5) for direction in (1, 2, 3)]
+    K = np.add.outer(np.arange(12.0), np.arange(12.0)) + 1
+    text = "".join(f"{names[i]}, {names[j]}, {K[i, j]}\n" for i in range(12) for j in range(i + 1))
+    found = load_matrix(folder_of({"job_STIF1.mtx": text}) / "job_STIF1.mtx")
+    np.testing.assert_array_equal(found.toarray(), K)
 
 
 def test_an_implied_decimal_point_is_left_to_the_careful_way(folder_of):

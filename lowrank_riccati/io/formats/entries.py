@@ -5,6 +5,7 @@ whose names or comments show that they are such lists, and `doubtful` the others
 """
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,7 +17,7 @@ from .. import text
 from ..source import Deferred, Need, Source
 from ..unknowns import DIRECTION_LIMIT, Unknowns, direction_names
 from . import scan, sparse, table
-from .threads import side_by_side
+from .threads import in_blocks
 
 #: The comment that opens an Abaqus matrix: its kind, order, number of entries and symmetry.
 OPERATOR = re.compile(
@@ -43,23 +44,28 @@ def _numbered(labels: list[Vector]) -> tuple[Unknowns, Vector, Vector]:
     stride = 1 + max(int(directions.max()) for directions in labels[1::2])
     count, places = len(labels[0]), (highest - lowest + 1) * stride
 
-    def keys_of(pair: list[Vector]) -> Vector:
-        keys = np.subtract(pair[0], lowest, dtype=np.intp)
-        keys *= stride
-        keys += pair[1]
-        return keys
+    def keys(block: slice) -> list[Vector]:
+        return [(labels[k][block].astype(np.intp) - lowest) * stride + labels[k + 1][block] for k in (0, 2)]
 
-    keys = side_by_side(keys_of, [labels[:2], labels[2:]], count)
+    def mark(block: slice) -> None:
+        for key in keys(block):
+            is_used[key] = True
+
+    def look_up(block: slice) -> None:
+        i[block], j[block] = map(number, keys(block))
+
+    number: Callable[[Vector], Vector]
     if places <= _TABLE_PLACES * count:
         is_used = np.zeros(places, bool)
-        is_used[keys[0]] = is_used[keys[1]] = True
-        used, number = np.flatnonzero(is_used), np.cumsum(is_used, dtype=np.int32) - 1
-        indices: list[Vector] = side_by_side(number.take, keys, count)
+        in_blocks(mark, count)
+        used, number = np.flatnonzero(is_used), (np.cumsum(is_used, dtype=np.int32) - 1).take
     else:
         # Entries come row by row or column by column, so most labels repeat their predecessor.
-        used = np.union1d(*(np.unique(key[np.r_[True, key[1:] != key[:-1]]]) for key in keys))
-        indices = side_by_side(used.searchsorted, keys, count)
-    return Unknowns(used // stride + lowest, direction_names(used % stride)), indices[0], indices[1]
+        used = np.union1d(*(np.unique(key[np.r_[True, key[1:] != key[:-1]]]) for key in keys(slice(None))))
+        number = used.searchsorted
+    i, j = np.empty(count, np.int32), np.empty(count, np.int32)
+    in_blocks(look_up, count)
+    return Unknowns(used // stride + lowest, direction_names(used % stride)), i, j
 
 
 @dataclass(frozen=True)

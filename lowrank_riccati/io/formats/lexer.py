@@ -135,11 +135,13 @@ class Lines:
         return not (self._ends & ~self._break).any()
 
     def gaps_before_small_integers(self, *columns: int) -> Vector | None:
-        """Return 1 for the gap before each number of `columns`, if all are 1 to 99, and the gaps one byte."""
+        """Return 1 for the gap before each number of `columns`, if all those gaps are one byte.
+
+        The numbers must have one digit or two, and no sign or leading zero.
+        """
         starts = reduce(np.bitwise_or, [self._columns[column] for column in columns])
-        gaps = _retreat(starts)
-        third_digits = _advance(_advance(starts) & self._digit) & self._digit
-        are_unfit = (
-            third_digits | (starts & (self._sign | _bits(self.text == ord("0")))) | (gaps & ~self._ends)
-        )
+        gaps, second_digits = _retreat(starts), _advance(starts) & self._digit
+        are_unfit = (starts & self._sign) | (gaps & ~self._ends)
+        if second_digits.any():
+            are_unfit |= (_advance(second_digits) & self._digit) | (starts & _bits(self.text == ord("0")))
         return None if are_unfit.any() else self._bytes(gaps)

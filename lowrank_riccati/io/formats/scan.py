@@ -19,7 +19,7 @@ import numpy as np
 from ...core.linalg import Vector
 from ..source import Source
 from .lexer import Layout, Lines
-from .threads import side_by_side
+from .threads import in_blocks
 
 #: Bytes below which a file is read sooner than SciPy's parser is imported.
 SMALL_FILE = 2**20
@@ -70,9 +70,16 @@ def _joined_pairs(lines: Lines) -> Vector:
 
 def _split_pair(joined: Vector) -> list[Vector]:
     """Undo that: 703 is (7, 3), and 7011 is (7, 11). `joined` is overwritten."""
-    nodes = joined // 100
-    directions = np.subtract(joined, 100 * nodes, out=joined)
-    return [np.where(directions < 10, nodes, nodes // 10) if directions.max() > 9 else nodes, directions]
+    nodes, directions = np.empty_like(joined), joined
+
+    def split(block: slice) -> None:
+        nodes[block] = joined[block] // 100
+        directions[block] -= 100 * nodes[block]
+        if directions[block].max() > 9:
+            nodes[block] //= np.where(directions[block] > 9, 10, 1)
+
+    in_blocks(split, len(joined))
+    return [nodes, directions]
 
 
 class _Stream(io.RawIOBase):
@@ -149,12 +156,6 @@ class _Parser:
             yield [column[: self.used] for column in columns]
 
 
-def _labels(indices: Vector, are_joined: bool) -> list[Vector]:
-    """Return the one or two columns of the source that SciPy's indices, counted from 0, stand for."""
-    indices += 1
-    return _split_pair(indices) if are_joined else [indices]
-
-
 def _scan(source: Source, layout: Layout, rows: int | None, rewrite: Rewrite) -> Scan | None:
     parser = _Parser(source, layout, rewrite)
     parts = list(parser.parts(rows))
@@ -169,8 +170,11 @@ def _scan(source: Source, layout: Layout, rows: int | None, rewrite: Rewrite) ->
             return None
         columns = [*table[:integers].astype(np.int32), *table[integers:]]
     else:
-        i, j = side_by_side(lambda each: _labels(each, rewrite is _joined_pairs), indices, len(values))
-        columns = [*i, *j, values]
+        for each in indices:
+            each += 1  # SciPy counts from 0.
+        if rewrite is _joined_pairs:
+            indices = [labels for joined in indices for labels in _split_pair(joined)]
+        columns = [*indices, values]
     return Scan(columns, *map(int, parser.counts[1:]))
 
 

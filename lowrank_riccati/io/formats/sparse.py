@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from ...core.errors import InputError
 from ...core.linalg import Sparse, Vector
 from ..source import Source
-from .threads import side_by_side
+from .threads import in_blocks, side_by_side
 
 #: For each symmetry, the entry (j, i) as a function of the entry (i, j).
 MIRRORS = {"symmetric": np.positive, "skew-symmetric": np.negative, "hermitian": np.conjugate}
@@ -92,19 +92,22 @@ def _joined(lower: Sparse, upper: Sparse) -> Sparse:
     shared = (right > 0) & (upper.indices.take(upper.indptr[rows], mode="clip") == rows)
     # Each row that is not empty has three runs: left of the diagonal, on it, and right of it.
     runs = np.column_stack([left - shared, shared, right - shared])
-    is_lower = np.tile([True, True, False], len(rows)).repeat(runs.ravel())
-    is_upper = np.tile([False, True, True], len(rows)).repeat(runs.ravel())
     pointers = np.zeros_like(lower.indptr, index_type)
-    pointers[rows + 1] = runs.sum(axis=1)
+    pointers[rows + 1] = left + (right - shared)
     pointers.cumsum(dtype=index_type, out=pointers)
+    data, indices = np.empty(pointers[-1], lower.dtype), np.empty(pointers[-1], index_type)
 
-    def interleaved(halves: tuple[Vector, Vector]) -> Vector:
-        whole = np.empty_like(halves[0], shape=len(is_lower))
-        whole[is_lower], whole[is_upper] = halves
-        return whole
+    def fill(block: slice) -> None:
+        start, stop = rows[block][0], rows[block][-1] + 1
+        whole = slice(pointers[start], pointers[stop])
+        for half, owns_run in ((lower, [True, True, False]), (upper, [False, True, True])):
+            is_own = np.tile(owns_run, len(runs[block])).repeat(runs[block].ravel())
+            own = slice(half.indptr[start], half.indptr[stop])
+            data[whole][is_own], indices[whole][is_own] = half.data[own], half.indices[own]
 
-    halves = [(lower.data, upper.data), (lower.indices, upper.indices)]
-    return sp.csr_array((*side_by_side(interleaved, halves, lower.nnz), pointers), shape=lower.shape)
+    if len(rows):
+        in_blocks(fill, len(rows), len(data) // len(rows))
+    return sp.csr_array((data, indices, pointers), shape=lower.shape)
 
 
 def check_symmetry(source: Source, shape: tuple[int, int], diagonal: Vector, symmetry: str) -> None:
