@@ -20,9 +20,10 @@ indices, small = st.integers(0, ORDER - 1), st.integers(-2, 2)
     entries=st.lists(st.tuples(indices, indices, small, small), max_size=25),
     symmetry=st.sampled_from(list(sparse.MIRRORS)),
     side=st.sampled_from(["lower", "upper", "both"]),
+    is_sorted=st.booleans(),
     grain=st.sampled_from([1, 7, threads.GRAIN]),
 )
-def test_the_whole_has_every_entry_and_its_image_even_if_zero(entries, symmetry, side, grain):
+def test_the_whole_has_every_entry_and_its_image_even_if_zero(entries, symmetry, side, is_sorted, grain):
     mirror, listed = sparse.MIRRORS[symmetry], []
     expected, is_stored = np.zeros((ORDER, ORDER), complex), np.zeros((ORDER, ORDER), bool)
     for a, b, real, imaginary in entries:
@@ -35,6 +36,8 @@ def test_the_whole_has_every_entry_and_its_image_even_if_zero(entries, symmetry,
         expected[i, j] += value
         is_stored[i, j] = is_stored[j, i] = True
         listed.append((i, j, value))
+    if is_sorted:
+        listed.sort(key=lambda entry: entry[:2])
     i, j, values = np.array(listed, complex).reshape(-1, 3).T
 
     source = Source("text", io.BytesIO(), 0, Reading(10**6, None, ExitStack()))

@@ -1,6 +1,7 @@
 """The quick way through large text files gives what the careful way gives, or steps aside."""
 
 import io
+import itertools
 import re
 from contextlib import ExitStack
 
@@ -11,7 +12,7 @@ from hypothesis import strategies as st
 
 from lowrank_riccati import InputError
 from lowrank_riccati.io import load_matrix
-from lowrank_riccati.io.formats import harwell_boeing, matrix_market, scan, table, threads
+from lowrank_riccati.io.formats import harwell_boeing, lexer, matrix_market, scan, table, threads
 from lowrank_riccati.io.source import Reading, Source
 
 INTEGER, REAL = r"-?\d+", r"-?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?"
@@ -138,6 +139,22 @@ def test_rows_go_by_ascending_node_and_direction(folder_of, spacing):
     text = "".join(f"{names[i]}, {names[j]}, {K[i, j]}\n" for i in range(12) for j in range(i + 1))
     found = load_matrix(folder_of({"job_STIF1.mtx": text}) / "job_STIF1.mtx")
     np.testing.assert_array_equal(found.toarray(), K)
+
+
+@pytest.mark.parametrize("indent", [0, 61, 63])
+def test_every_short_word_is_judged_as_a_regular_expression_does(indent):
+    """The indents put the word across two words of bits. One without a digit is left to SciPy to refuse."""
+    for length in range(1, 7):
+        for word in map("".join, itertools.product("1.-e", repeat=length)):
+            is_number = re.fullmatch(r"-?\d*\.?\d*(e-?\d+)?", word) and word != "-"
+            lines = lexer.Lines(f"{' ' * indent}{word}\n".encode(), lexer.Layout(1))
+            assert lines.plain == bool(is_number), word
+
+
+@pytest.mark.parametrize("form", ["1.{}.5", "1e{}e5", "1e{}.5"])
+def test_no_run_of_digits_is_long_enough_to_hide_a_fault(form):
+    for length in range(200):
+        assert not lexer.Lines(f"{form.format('0' * length)}\n".encode(), lexer.Layout(None)).plain
 
 
 def test_an_implied_decimal_point_is_left_to_the_careful_way(folder_of):

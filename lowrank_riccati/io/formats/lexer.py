@@ -12,7 +12,7 @@ import numpy as np
 
 from ...core.linalg import Vector
 
-_ONE, _LAST_BIT = np.uint64(1), np.uint64(63)
+_ONE, _LAST_BIT, _FULL_WORD = np.uint64(1), np.uint64(63), np.uint64(2**64 - 1)
 
 
 @dataclass(frozen=True)
@@ -51,19 +51,13 @@ def _retreat(marks: Vector) -> Vector:
     return moved
 
 
-def _past_one(marks: Vector, kind: Vector) -> Vector:
-    """Move each mark past one character of a kind, if it stands on one."""
-    moving = marks & kind
-    moved = _advance(moving)
-    moved |= marks ^ moving
-    return moved
+def _carried(marks: Vector, kind: Vector) -> Vector:
+    """Add two streams. Each mark flips the rest of its run of `kind`, and sets the bit after that run.
 
-
-def _past_all(marks: Vector, kind: Vector) -> Vector:
-    """Move each mark past a run of one kind. A run that fills a whole word loses it, and the match fails."""
+    A carry goes from one word to the next but no further, so a run that fills a whole word loses it.
+    """
     total = marks + kind
     total[1:] += total[:-1] < kind[:-1]
-    total &= ~kind
     return total
 
 
@@ -93,31 +87,35 @@ class Lines:
         self._columns: list[Vector] = []
         self.plain = (
             _count(inside | self._break | gap) == len(text)
-            and self._are_numbers()
+            and self._are_numbers(inside)
             and (layout.width is None or self._are_rows(layout.width, layout.integers))
         )
 
-    def _are_numbers(self) -> bool:
+    def _are_numbers(self, inside: Vector) -> bool:
         """Match [sign] digits [point] digits [letter [sign] digits]. Only the last digits must be there."""
-        marks = _past_all(_past_one(self._starts, self._sign), self._digit)
-        marks = _past_all(_past_one(marks, self._point), self._digit)
-        exponents = _past_one(_advance(marks & self._letter), self._sign)
-        ends = _past_all(exponents & self._digit, self._digit) | (marks & ~self._letter)
-        return np.array_equal(ends, self._ends)
+        point, letter, sign = self._point, self._letter, self._sign
+        # A carry sets the bit of a second point or letter, and clears that of a point after a letter.
+        from_point, from_letter = _carried(point, inside), _carried(letter, inside)
+        faults = point & (from_point | ~from_letter)
+        faults |= letter & from_letter
+        after_letter = _advance(letter)
+        faults |= sign & ~(self._starts | after_letter)
+        faults |= self._ends & (after_letter | _advance(sign))
+        return not faults.any() and bool(inside.max() < _FULL_WORD)
 
     def _are_rows(self, width: int, integers: int) -> bool:
         """Step from number to number, and arrive at the end of each line that is not empty."""
         between, no_fraction = ~(self._starts | self._break), ~(self._point | self._letter)
         marks = _advance(self._break)
         marks[0] |= _ONE
-        marks = _past_all(marks, between)
-        empty = marks & self._break
+        arrivals = _carried(marks, between)
+        empty = arrivals & self._break
         # For each kind of number: where it may start, and what may lie between there and the next one.
         integer, real = (self._starts & no_fraction, between & no_fraction), (self._starts, between)
         for starts, onward in [integer] * integers + [real] * (width - integers):
-            self._columns.append(marks := marks & starts)
-            marks = _past_all(marks, onward | marks)
-        return np.array_equal(marks | empty, self._break)
+            self._columns.append(marks := arrivals & starts)
+            arrivals = _carried(marks, onward | marks)
+        return np.array_equal((arrivals & self._break) | empty, self._break)
 
     def _bytes(self, bits: Vector) -> Vector:
         return np.unpackbits(bits.view(np.uint8), count=len(self.text), bitorder="little")

@@ -9,14 +9,16 @@ Nothing here explains a fault. Whatever is unusual gives None, and the caller ta
 
 import io
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass
+from itertools import islice
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from ...core.linalg import Vector
+from ...core.parallel import Workers, default_workers
 from ..source import Source
 from .lexer import Layout, Lines
 from .threads import in_blocks
@@ -25,6 +27,8 @@ from .threads import in_blocks
 SMALL_FILE = 2**20
 #: Bytes checked in one piece: few enough to stay in the cache, and enough to hide NumPy's cost of a call.
 _PIECE = 2**20
+#: Pieces checked side by side.
+_BATCH = 4
 #: The factor on an estimated count of entries. Filling up 2% costs less than joining two parts.
 _SLACK = 1.02
 _LARGEST_INDEX = 2**31 - 2
@@ -98,31 +102,45 @@ class _Stream(io.RawIOBase):
         return size
 
 
-class _Parser:
-    """Parses the rest of a file in one form, or raises `ValueError` or `OverflowError`."""
+@dataclass(frozen=True)
+class _Piece:
+    """Lines that are checked and rewritten."""
 
-    def __init__(self, source: Source, layout: Layout, rewrite: Rewrite) -> None:
-        self.source, self.layout, self.rewrite = source, layout, rewrite
-        self.is_dense = rewrite is _one_a_line
+    text: Vector
+    #: As from `Lines.counts`.
+    counts: Vector
+
+
+def _pieces(source: Source, layout: Layout, rewrite: Rewrite, workers: Workers) -> Iterator[_Piece]:
+    """Yield the rest of a file, or raise `ValueError`."""
+
+    def prepared(text: bytes) -> _Piece:
+        if not text.endswith(b"\n") or not (lines := Lines(text, layout)).plain:
+            raise ValueError("lines that are not plain")
+        rewritten = rewrite(lines)
+        if lines.is_fortran_letter is not None:
+            rewritten = rewritten | lines.is_fortran_letter.view(np.uint8) * np.uint8(ord("D") ^ ord("e"))
+        return _Piece(rewritten, lines.counts())
+
+    texts = iter(lambda: source.stream.read(_PIECE) + source.stream.readline(_PIECE), b"")
+    while batch := list(islice(texts, _BATCH)):
+        yield from workers.map(prepared, batch)
+
+
+class _Parser:
+    """Parses pieces, or raises `ValueError` or `OverflowError`."""
+
+    def __init__(self, pieces: Iterator[_Piece], size: int, is_dense: bool, numbers_per_entry: int) -> None:
+        self.pieces, self.bytes_left = pieces, size
+        self.is_dense, self.numbers_per_entry = is_dense, numbers_per_entry
+        self.piece = next(pieces, None)
         #: The sum of `Lines.counts` over the pieces so far.
         self.counts = np.zeros(3, int)
         #: How many entries the latest file has from the source.
         self.used = 0
-        self._next_piece()
 
-    def _next_piece(self) -> None:
-        """Check some lines, and rewrite them as a `piece` of so many `entries`. The last piece is empty."""
-        lines = self.source.stream.read(_PIECE) + self.source.stream.readline(_PIECE)
-        if not lines:
-            self.piece, self.entries = np.zeros(0, np.uint8), 0
-            return
-        if not lines.endswith(b"\n") or not (checked := Lines(lines, self.layout)).plain:
-            raise ValueError("lines that are not plain")
-        self.piece = self.rewrite(checked)
-        if checked.is_fortran_letter is not None:
-            self.piece = self.piece | checked.is_fortran_letter.view(np.uint8) * np.uint8(ord("D") ^ ord("e"))
-        self.counts += (counts := checked.counts())
-        self.entries = int(counts[0]) // (1 if self.is_dense else self.layout.width or 1)
+    def _entries(self, piece: _Piece) -> int:
+        return int(piece.counts[0]) // self.numbers_per_entry
 
     def _file(self, room: int) -> Iterator[Block]:
         """Yield a Matrix Market file of as many pieces as fit in `room` entries, filled up with zeros."""
@@ -131,25 +149,26 @@ class _Parser:
         form, zero = ("array", b"0\n") if self.is_dense else ("coordinate", b"1 1 0\n")
         yield f"%%MatrixMarket matrix {form} real general\n{size}\n".encode()
         self.used = 0
-        while len(self.piece) and self.used + self.entries <= room:
-            yield self.piece.data
-            self.used += self.entries
-            self._next_piece()
+        while (piece := self.piece) and self.used + self._entries(piece) <= room:
+            yield piece.text.data
+            self.used += self._entries(piece)
+            self.counts += piece.counts
+            self.bytes_left -= len(piece.text)
+            self.piece = next(self.pieces, None)
         yield zero * (room + 1 - self.used)
 
-    def parts(self, rows: int | None) -> Iterator[list[Vector]]:
+    def parts(self, expected_numbers: int | None) -> Iterator[list[Vector]]:
         """Yield the columns of the rewritten file: in one part, unless it has more entries than it seemed to.
 
         The parser must be told the count of entries first, so that is estimated from the piece at hand.
         """
         from scipy.io import mmread
 
-        while len(self.piece):
-            pieces_left = max(0, self.source.size - self.source.stream.tell()) / len(self.piece)
-            room = int(self.entries * (1 + _SLACK * pieces_left))
-            if rows is not None:
-                room = min(room, rows * ((self.layout.width or 1) if self.is_dense else 1))
-            stream = io.BufferedReader(_Stream(self._file(max(room, self.entries))), _PIECE)
+        while piece := self.piece:
+            room = int(_SLACK * self._entries(piece) * self.bytes_left / len(piece.text))
+            if expected_numbers is not None:
+                room = min(room, expected_numbers // self.numbers_per_entry)
+            stream = io.BufferedReader(_Stream(self._file(max(room, self._entries(piece)))), _PIECE)
             # Given nothing but `read`, the parser does not try to seek.
             matrix = mmread(SimpleNamespace(read=stream.read), spmatrix=False)
             columns = [matrix[:, 0]] if self.is_dense else [matrix.row, matrix.col, matrix.data]
@@ -157,15 +176,17 @@ class _Parser:
 
 
 def _scan(source: Source, layout: Layout, rows: int | None, rewrite: Rewrite) -> Scan | None:
-    parser = _Parser(source, layout, rewrite)
-    parts = list(parser.parts(rows))
+    width, is_dense, size = layout.width or 1, rewrite is _one_a_line, source.size - source.stream.tell()
+    with closing(Workers(default_workers())) as workers:
+        parser = _Parser(_pieces(source, layout, rewrite, workers), size, is_dense, 1 if is_dense else width)
+        parts = list(parser.parts(None if rows is None else rows * width))
     if not parser.counts[0]:
         return None
     *indices, values = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
     if not np.isfinite(values).all():
         return None
-    if parser.is_dense:
-        table, integers = values.reshape(-1, layout.width or 1).T, layout.integers
+    if is_dense:
+        table, integers = values.reshape(-1, width).T, layout.integers
         if integers and abs(table[:integers]).max() > _LARGEST_INDEX:
             return None
         columns = [*table[:integers].astype(np.int32), *table[integers:]]

@@ -74,14 +74,24 @@ def _with_mirror_images(
     images = values if symmetry == "symmetric" else MIRRORS[symmetry](values)
     if images is not values:
         images[i == j] = values[i == j]  # They may differ by rounding, and then what is listed holds.
-    lower, upper = (values, (i, j)), (images, (j, i))
+    lower, upper = (i, j, values), (j, i, images)
     if not (i > j).any():
         lower, upper = upper, lower
     elif (above := i < j).any():
         larger, smaller = np.maximum(i, j), np.minimum(i, j)
-        lower = np.where(above, images, values), (larger, smaller)
-        upper = np.where(above, values, images), (smaller, larger)
-    return _joined(*side_by_side(lambda half: sp.csr_array(half, shape=shape), [lower, upper], len(values)))
+        lower = larger, smaller, np.where(above, images, values)
+        upper = smaller, larger, np.where(above, values, images)
+    return _joined(*side_by_side(lambda half: _compressed(shape, *half), [lower, upper], len(values)))
+
+
+def _compressed(shape: tuple[int, int], i: Vector, j: Vector, values: Vector) -> Sparse:
+    """Return a canonical CSR array. It shares `j` and `values` if they are in order, as in most exports."""
+    if (i[:-1] <= i[1:]).all():
+        pointers = i.searchsorted(np.arange(shape[0] + 1, dtype=i.dtype))
+        pointers = pointers.astype(sp.get_index_dtype(maxval=len(i)))
+        if (matrix := sp.csr_array((values, j, pointers), shape=shape)).has_canonical_format:
+            return matrix
+    return sp.csr_array((values, (i, j)), shape=shape)
 
 
 def _joined(lower: Sparse, upper: Sparse) -> Sparse:
