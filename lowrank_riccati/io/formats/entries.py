@@ -17,7 +17,7 @@ from .. import text
 from ..source import Deferred, Need, Source
 from ..unknowns import DIRECTION_LIMIT, Unknowns, direction_names
 from . import scan, sparse, table
-from .threads import in_blocks
+from .threads import extremes, in_blocks, side_by_side
 
 #: The comment that opens an Abaqus matrix: its kind, order, number of entries and symmetry.
 OPERATOR = re.compile(
@@ -37,11 +37,10 @@ _PLAIN_START = re.compile(r"((?:\*\*.*\n)*) *((?:-?\d+[ \t,]+){2}|(?:-?\d+[ \t,]
 _TABLE_PLACES = 4
 
 
-def _numbered(labels: list[Vector]) -> tuple[Unknowns, Vector, Vector]:
+def _numbered(labels: list[Vector], ranges: list[tuple[int, int]]) -> tuple[Unknowns, Vector, Vector]:
     """Number the pairs (node, direction) in ascending order, and return the row and column of each entry."""
-    lowest = min(int(nodes.min()) for nodes in labels[::2])
-    highest = max(int(nodes.max()) for nodes in labels[::2])
-    stride = 1 + max(int(directions.max()) for directions in labels[1::2])
+    lowest, highest = min(least for least, _ in ranges[::2]), max(greatest for _, greatest in ranges[::2])
+    stride = 1 + max(greatest for _, greatest in ranges[1::2])
     count, places = len(labels[0]), (highest - lowest + 1) * stride
 
     def keys(block: slice) -> list[Vector]:
@@ -83,15 +82,17 @@ class Entries(Deferred):
     def places(self) -> tuple[Unknowns | None, Vector, Vector]:
         """The unknowns, if the labels name them, and the row and column of each entry, from 0."""
         if len(self.labels) == 2:
-            return None, self.labels[0] - 1, self.labels[1] - 1
-        for directions in self.labels[1::2]:
-            if not 0 < directions.min() <= directions.max() < DIRECTION_LIMIT:
+            i, j = side_by_side(lambda indices: indices - 1, self.labels, len(self.values))
+            return None, i, j
+        ranges = extremes(self.labels)
+        for directions, (least, greatest) in zip(self.labels[1::2], ranges[1::2], strict=True):
+            if not 0 < least <= greatest < DIRECTION_LIMIT:
                 k = int(((directions <= 0) | (directions >= DIRECTION_LIMIT)).argmax())
                 raise InputError(
                     f"{self.source.label}: entry {k + 1} has {directions[k]} where a direction should stand. "
                     "A line of five numbers is read as node, direction, node, direction, value."
                 )
-        return _numbered(self.labels)
+        return _numbered(self.labels, ranges)
 
     def unknowns(self) -> Unknowns | None:
         return self.places[0]
@@ -99,7 +100,8 @@ class Entries(Deferred):
     @cached_property
     def order(self) -> int:
         """The least order that has room for the entries."""
-        return 1 + max(int(indices.max()) for indices in self.places[1:])
+        own, i, j = self.places
+        return 1 + max(int(i.max()), int(j.max())) if own is None else len(own)
 
     def ends_on_diagonal(self, n: int) -> bool:
         """Tell whether the entry (n, n) is listed. A file that has lost its end lacks it."""
@@ -117,7 +119,7 @@ class Entries(Deferred):
             n = len(need.unknowns)
             if not np.array_equal(row, np.arange(len(row))):
                 i, j = row[i], row[j]
-        if min(i.min(), j.min()) < 0:
+        if own is None and min(i.min(), j.min()) < 0:
             k = int(np.minimum(i, j).argmin())
             raise InputError(f"{self.source.label}: entry {k + 1} has an index below 1, where they start.")
         is_half = self.may_be_half and sparse.lists_one_triangle(n, i, j)

@@ -58,30 +58,33 @@ def from_triplets(
         values = values.astype(np.complex128 if values.dtype.kind == "c" else np.float64, copy=False)
     if symmetry == "general":
         return sp.csr_array((values, (i, j)), shape=shape)
-    check_symmetry(source, shape, values[i == j], symmetry)
-    if twice := _mirrored_entry(shape[0], i, j):
+    below, above = _sides(i, j)
+    diagonal = np.flatnonzero(below == above)
+    check_symmetry(source, shape, values[diagonal], symmetry)
+    if twice := _mirrored_entry(shape[0], i, j, below, above):
         raise InputError(
             f"{source.label} is marked {symmetry}, but holds both ({twice[0]}, {twice[1]}) and "
             f"({twice[1]}, {twice[0]}). Keep one triangle, or mark it general."
         )
-    return _with_mirror_images(shape, i, j, values, symmetry)
 
-
-def _with_mirror_images(
-    shape: tuple[int, int], i: Vector, j: Vector, values: Vector, symmetry: str
-) -> Sparse:
-    """Return the whole matrix, given one entry of each pair."""
-    images = values if symmetry == "symmetric" else MIRRORS[symmetry](values)
-    if images is not values:
-        images[i == j] = values[i == j]  # They may differ by rounding, and then what is listed holds.
-    lower, upper = (i, j, values), (j, i, images)
-    if not (i > j).any():
-        lower, upper = upper, lower
-    elif (above := i < j).any():
+    images = values
+    if symmetry != "symmetric":
+        images = MIRRORS[symmetry](values)
+        images[diagonal] = values[diagonal]  # They may differ by rounding, and then what is listed holds.
+    if not above.any():
+        lower, upper = (i, j, values), (j, i, images)
+    elif not below.any():
+        lower, upper = (j, i, images), (i, j, values)
+    else:
         larger, smaller = np.maximum(i, j), np.minimum(i, j)
         lower = larger, smaller, np.where(above, images, values)
         upper = smaller, larger, np.where(above, values, images)
     return _joined(*side_by_side(lambda half: _compressed(shape, *half), [lower, upper], len(values)))
+
+
+def _sides(i: Vector, j: Vector) -> list[Vector]:
+    """Mark the entries below the diagonal, and those above it."""
+    return side_by_side(lambda compare: compare(i, j), [np.greater, np.less], len(i))
 
 
 def _compressed(shape: tuple[int, int], i: Vector, j: Vector, values: Vector) -> Sparse:
@@ -128,9 +131,8 @@ def check_symmetry(source: Source, shape: tuple[int, int], diagonal: Vector, sym
         raise source.damaged(f"it calls the matrix {symmetry}, which its diagonal contradicts")
 
 
-def _mirrored_entry(n: int, i: Vector, j: Vector) -> tuple[int, int] | None:
+def _mirrored_entry(n: int, i: Vector, j: Vector, below: Vector, above: Vector) -> tuple[int, int] | None:
     """Return the row and column, from 1, of an entry whose mirror image is listed too."""
-    below, above = i > j, i < j
     if not (below.any() and above.any()):
         return None
     # If both triangles are listed in full, the first entry shows it.
@@ -145,7 +147,7 @@ def _mirrored_entry(n: int, i: Vector, j: Vector) -> tuple[int, int] | None:
 
 def lists_one_triangle(n: int, i: Vector, j: Vector) -> bool:
     """Tell whether no entry is listed together with its mirror image."""
-    return _mirrored_entry(n, i, j) is None
+    return _mirrored_entry(n, i, j, *_sides(i, j)) is None
 
 
 def from_columns(

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import closing
 
+from ...core.linalg import Vector
 from ...core.parallel import GRAIN, Item, Result, Workers, default_workers
 
 #: Entries in a block. Its temporary arrays reuse memory in the cache, where long ones would take fresh pages.
@@ -15,6 +16,11 @@ def side_by_side(function: Callable[[Item], Result], items: Sequence[Item], leng
         return [function(item) for item in items]
     with closing(Workers(default_workers())) as workers:
         return workers.map(function, items)
+
+
+def extremes(columns: Sequence[Vector]) -> list[tuple[int, int]]:
+    """Return the least and the greatest integer of each column."""
+    return side_by_side(lambda column: (int(column.min()), int(column.max())), columns, len(columns[0]))
 
 
 def in_blocks(function: Callable[[slice], None], count: int, width: int = 1) -> None:
