@@ -6,14 +6,13 @@ from functools import partial
 from importlib.util import find_spec
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, bicgstab, cg, gmres
 
 from ..core.errors import ConvergenceError, show_eigenvalue
-from ..core.linalg import EPS, Matrix, Sparse, Vector
+from ..core.linalg import EPS, Matrix, Vector
 from ..core.parallel import Workers
-from .family import Family, evaluate
-from .multigrid import VCycle, build_hierarchy
+from .family import Family
+from .multigrid import Level, VCycle
 from .protocol import Costs, Engine, Solver
 
 #: Tried in turn, each from where the last one ended.
@@ -49,21 +48,20 @@ class _Preconditioned(Solver):
     def __init__(self, engine: "Amg", shift: complex) -> None:
         self._engine, self._shift = engine, shift
         self._hermitian = engine.family.hermitian and not isinstance(shift, complex)
-        self._systems: dict[bool, tuple[Sparse, VCycle]] = {}
+        self._cycles: dict[bool, VCycle] = {}
         self._direct: Solver | None = None
         self._lock = threading.Lock()
         self.nbytes = engine.costs(isinstance(shift, complex)).nbytes
 
-    def _system(self, adjoint: bool) -> tuple[Sparse, VCycle]:
+    def _cycle(self, adjoint: bool) -> VCycle:
         with self._lock:
-            if adjoint not in self._systems:
-                matrix = evaluate(self._engine.family.terms, self._shift)
-                matrix = sp.csr_array(matrix.conj().T) if adjoint else matrix
-                self._systems[adjoint] = matrix, VCycle(self._engine.levels, self._shift, matrix, adjoint)
-            return self._systems[adjoint]
+            if adjoint not in self._cycles:
+                self._cycles[adjoint] = VCycle(self._engine.finest, self._shift, adjoint)
+            return self._cycles[adjoint]
 
     def _iterate(self, b: Vector, adjoint: bool, accuracy: float) -> Vector | None:
-        matrix, cycle = self._system(adjoint)
+        cycle = self._cycle(adjoint)
+        matrix = cycle.matrix
         size = np.linalg.norm(b)
         if size == 0:
             return np.zeros_like(b)
@@ -106,7 +104,7 @@ class Amg(Engine):
         self._lock = threading.Lock()
 
     def prepare(self) -> None:
-        self.levels = build_hierarchy(self.family.terms, self.family.hermitian)
+        self.finest = Level(self.family.terms, self.family.hermitian)
 
     def factorize(self, shift: complex) -> Solver:
         # Multigrid that has failed once would mostly fail again, and failing is slow.

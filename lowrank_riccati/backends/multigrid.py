@@ -1,29 +1,32 @@
-"""A smoothed-aggregation hierarchy that serves every shift.
+"""A smoothed-aggregation hierarchy (Vaněk, Mandel and Brezina 1996) that serves every shift.
 
 Galerkin coarsening is linear, so the levels of A + s E are A_l + s E_l: the transfers and both
-sets of coarse matrices are built once, and a new shift costs one sparse sum per level.
+sets of coarse matrices are built once, and a new shift costs one sum per level. The larger the shift,
+the fewer levels it needs, and a level that no shift needs is never built.
 """
 
+import threading
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..core.linalg import Matrix, Sparse, Vector
-from .family import evaluate
+from .chebyshev import Chebyshev
 from .ordering import long_rows
+from .stencil import Stencil
 
+#: A level with no more unknowns than this is inverted.
 COARSEST = 200
-#: A level whose rows are this dominant is solved well enough by its smoother.
-DOMINANT = 0.7
 
 
-class Level(NamedTuple):
-    """The coefficients on one grid, and the transfers from and to the next coarser one, if any."""
+class Transfer(NamedTuple):
+    """The ways from and to the next coarser level, in single precision."""
 
-    terms: list[Sparse]
-    prolongation: Sparse | None
-    restriction: Sparse | None
+    prolongation: Sparse
+    restriction: Sparse
+    coarse: "Level"
 
 
 def _prolongation(stiffness: Sparse) -> Sparse | None:
@@ -42,73 +45,86 @@ def _prolongation(stiffness: Sparse) -> Sparse | None:
     return sp.csr_array(tentative - sp.diags_array(damping) @ (stiffness @ tentative))
 
 
-def build_hierarchy(terms: list[Sparse], hermitian: bool) -> list[Level]:
-    """Coarsen the coefficients along the symmetric part of the first."""
-    levels = []
-    while terms[0].shape[0] > COARSEST:
-        stiffness = terms[0].real if hermitian else (terms[0] + terms[0].T).real / 2
-        P = _prolongation(sp.csr_array(stiffness))
-        if P is None:
-            break
+class Level:
+    """The coefficients on one grid."""
+
+    def __init__(self, terms: list[Sparse], hermitian: bool) -> None:
+        self.stencil, self.hermitian = Stencil(terms), hermitian
+        self._transfer: Transfer | None = None
+        self._is_coarsened = False
+        self._lock = threading.Lock()
+
+    def transfer(self) -> Transfer | None:
+        """The next level, made on first need. None if this one does not coarsen."""
+        with self._lock:
+            if not self._is_coarsened:
+                self._transfer, self._is_coarsened = self._coarsen(), True
+        return self._transfer
+
+    def _coarsen(self) -> Transfer | None:
+        """Coarsen along the symmetric part of the first coefficient."""
+        terms = self.stencil.terms
+        stiffness = terms[0].real if self.hermitian else (terms[0] + self.stencil.H.terms[0]).real / 2
+        if (P := _prolongation(sp.csr_array(stiffness))) is None:
+            return None
         R = sp.csr_array(P.T)
-        levels.append(Level(terms, P.astype(np.float32), R.astype(np.float32)))
-        terms = [sp.csr_array(R @ (term @ P)).sorted_indices() for term in terms]
-    return [*levels, Level(terms, None, None)]
+        coarse = [sp.csr_array(R @ (term @ P)).sorted_indices() for term in terms]
+        return Transfer(P.astype(np.float32), R.astype(np.float32), Level(coarse, self.hermitian))
 
 
 class VCycle:
-    """An approximate inverse of `matrix`, the family's value at `shift`.
+    """An approximate inverse of the family's value at `shift`, or of its adjoint.
 
     It works in single precision, which is ample for a preconditioner and halves its memory traffic.
     """
 
-    def __init__(self, levels: list[Level], shift: complex, matrix: Sparse, adjoint: bool) -> None:
-        self._single = np.complex64 if matrix.dtype.kind == "c" else np.float32
-        self._scale = np.abs(matrix.data).max(initial=0) or 1.0
-        self._levels = levels
-        self._matrices: list[Sparse] = []
-        self._smoothers: list[Vector] = []
+    def __init__(self, finest: Level, shift: complex, adjoint: bool) -> None:
+        self._smoothers: list[Chebyshev] = []
+        self._transfers: list[Transfer] = []
         self._inverse: Matrix | None = None
-        for depth, level in enumerate(levels):
-            if depth:
-                matrix = evaluate(level.terms, shift)
-                matrix = sp.csr_array(matrix.conj().T) if adjoint else matrix
-            data = (matrix.data / self._scale).astype(self._single)
-            single = sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
-            diagonal = single.diagonal()
-            size = np.abs(diagonal)
-            sums = sp.csr_array(
-                (np.abs(data), matrix.indices, matrix.indptr), shape=matrix.shape
-            ) @ np.ones_like(size)
-            # Jacobi, damped by the row sum so that it converges whatever the stencil.
-            phase = np.divide(diagonal.conj(), size, out=np.ones_like(diagonal), where=size > 0)
-            self._smoothers.append(phase / np.maximum(np.maximum(size, 0.58 * sums), np.float32(1e-30)))
-            self._matrices.append(single)
-            if single.shape[0] <= COARSEST:
-                self._inverse = np.linalg.pinv(single.toarray().astype(matrix.dtype)).astype(self._single)
-            if (sums - size <= DOMINANT * size).all():
-                break
-        self.nbytes = sum(M.data.nbytes + M.indices.nbytes for M in self._matrices)
+        level = finest
+        while True:
+            stencil = level.stencil.H if adjoint else level.stencil
+            entries = stencil.entries(shift.conjugate() if adjoint else shift)
+            if level is finest:
+                #: The matrix itself, in double precision.
+                self.matrix = stencil.matrix(entries)
+                self._single = np.complex64 if entries.dtype.kind == "c" else np.float32
+                self._scale = float(np.abs(entries).max(initial=0)) or 1.0
+            if stencil.n <= COARSEST:
+                self._inverse = _inverse(stencil.matrix(entries / self._scale).toarray()).astype(self._single)
+                return
+            is_plain = level.hermitian or np.isinf(shift)
+            skew = 0.0 if is_plain else level.stencil.skew_sums / self._scale
+            single = np.divide(entries, self._scale, out=np.empty(entries.shape, self._single))
+            self._smoothers.append(Chebyshev(stencil, single, skew))
+            if self._smoothers[-1].stands_alone or (transfer := level.transfer()) is None:
+                return
+            self._transfers.append(transfer)
+            level = transfer.coarse
 
     def _cycle(self, depth: int, b: Vector) -> Vector:
-        matrix, smoother, level = self._matrices[depth], self._smoothers[depth], self._levels[depth]
-        is_last = depth == len(self._matrices) - 1
-        if is_last and self._inverse is not None:
+        if depth == len(self._smoothers):
             return self._inverse @ b
-
-        def defect() -> Vector:
-            r = matrix @ x
-            return np.subtract(b, r, out=r)
-
-        x = smoother * b
-        if is_last:
-            x += smoother * defect()
-        else:
-            x += level.prolongation @ self._cycle(depth + 1, level.restriction @ defect())
-        correction = defect()
-        correction *= smoother
-        x += correction
-        return x
+        smoother = self._smoothers[depth]
+        y = smoother.iterate(b)
+        if depth < len(self._transfers):
+            prolongation, restriction, _ = self._transfers[depth]
+            correction = prolongation @ self._cycle(depth + 1, restriction @ smoother.residual(b, y))
+            correction /= smoother.scales
+            y += correction
+            y = smoother.iterate(b, y)
+        y *= smoother.scales
+        return y
 
     def __call__(self, b: Vector) -> Vector:
         return np.multiply(self._cycle(0, b.astype(self._single)), 1 / self._scale, dtype=b.dtype)
+
+
+def _inverse(M: Matrix) -> Matrix:
+    """The inverse, or if M is all but singular the pseudoinverse, which takes ten times as long."""
+    with suppress(np.linalg.LinAlgError):
+        inverse = np.linalg.inv(M)
+        if np.abs(inverse).max(initial=0) * np.abs(M).max(initial=0) < 1e12:
+            return inverse
+    return np.linalg.pinv(M)
