@@ -14,9 +14,10 @@ from ..core.factors import beside, column_norms
 from ..core.linalg import Matrix, adjoint
 from .eigenpairs import typical_modulus
 from .galerkin import Projected, dominant, project
-from .planning import Planner, SpectralModel
+from .planning import Planner
 from .problem import Problem, Step
 from .shifts import AdaptiveShifts
+from .spectral_model import SpectralModel
 from .spectrum import StabilityWatch, ritz_pairs, solve_small
 from .subspace import Subspace
 

@@ -1,4 +1,10 @@
-"""The default ADI shifts: planned on a small projection that learns from the iteration's own solves."""
+"""The default ADI shifts: planned on a small projection that learns from the iteration's own solves.
+
+Whenever the last plan has run out, the latest solves and the residual join a small subspace (`_learn`), the
+residual is expanded in its Ritz vectors (`_view`), and the `Planner` gets the result (`_model`). Shifts from
+a projection on the solves are due to Benner, Kürschner and Saak (2014), and those from the residual
+Hamiltonian to Benner, Bujanović, Kürschner and Saak (2018).
+"""
 
 from collections import deque
 from collections.abc import Sequence
@@ -10,8 +16,9 @@ from ..core.factors import Factored, beside, column_norms, inner
 from ..core.linalg import Matrix, Vector, adjoint
 from ..pencils.feedback import ClosedLoop, close_loop
 from .eigenpairs import RESOLUTION, inverse_iteration
-from .planning import Planner, SpectralModel
+from .planning import Planner
 from .problem import Problem
+from .spectral_model import SpectralModel, summing_to
 from .spectrum import SMALL, StabilityWatch, ritz_pairs, solve_small
 from .subspace import Subspace
 
@@ -23,6 +30,21 @@ SLOW_STEPS = 4
 #: After a plan without gain, values this far below the largest get a projection of their own,
 #: and the answer is taken to see all values alike.
 WARY_RESOLUTION = 1e-7
+#: A plan has brought no gain if it leaves this fraction of the residual.
+NO_GAIN = 0.99
+#: The subspace starts anew beyond the first dimension, and from `LARGE` states on beyond the second.
+DIMENSION, SMALLER_DIMENSION, LARGE = 56, 36, 300_000
+#: The powers of A on the residual that start the first subspace, and a later one.
+FIRST_SEED, LATER_SEED = 5, 3
+#: The columns of a feedback, and of its inputs, that join a new subspace.
+FEEDBACK_COLUMNS = 8
+#: The k-th plan is for k times the first number of shifts, up to the second. The early models are poor.
+HORIZON_STEP, LONGEST_HORIZON = 4, 14
+#: Nominal nanoseconds for each state: to store a column and update the residual with it, to probe a step's
+#: solves, and to compress a column against one other. The last count up to the rank at which X is compressed.
+COLUMN_COST, PROBE_COST, PAIR_COST, MOST_PAIRS = 30.0, 50.0, 0.05, 800
+#: The quadratic term counts if it can move an eigenvalue by this fraction of the least damping.
+FELT = 0.3
 
 
 class _View(NamedTuple):
@@ -31,16 +53,6 @@ class _View(NamedTuple):
     values: Vector
     plain: Vector
     seen: Vector
-
-    @staticmethod
-    def blurred(values: Vector, resolution: float) -> Vector:
-        """Mark the values that are lost in the rounding errors of the largest."""
-        return np.abs(values) < resolution * np.abs(values).max(initial=0)
-
-
-def _summing_to(weights: Vector, total: float) -> Vector:
-    weights = np.clip(np.nan_to_num(weights), 1e-250, 1e250)
-    return weights / weights.sum() * total
 
 
 def mix(block: Matrix) -> Matrix:
@@ -83,28 +95,32 @@ class AdaptiveShifts:
 
     def propose(self, problem: Problem, W: Factored, L: Matrix) -> Sequence[complex]:
         if not self._queue:
-            pencil = problem.pencil
-            with pencil.resources.phase("shifts"):
-                # A column is also stored, compressed and probed, and compression grows with their number.
-                width = min(self._shifts_used * W.rank, 800)
-                overhead = (30 + 50 / W.rank + 0.05 * width) * pencil.n + width**2
-                columns, used = self._columns or W.rank, self._shifts_used
-                planner = Planner(pencil, problem.is_real, columns, overhead, used, inputs=problem.G.shape[1])
-                self._queue += planner.plan(self._model(problem, W, L), horizon=min(4 + 4 * self._plans, 14))
+            with problem.pencil.resources.phase("shifts"):
                 self._plans += 1
+                horizon = min(HORIZON_STEP * self._plans, LONGEST_HORIZON)
+                self._queue += self._planner(problem, W.rank).plan(self._model(problem, W, L), horizon)
         self._latest = tuple(self._queue.popleft())
         return self._latest
 
+    def _planner(self, problem: Problem, width: int) -> Planner:
+        others = min(self._shifts_used * width, MOST_PAIRS)
+        by_state = COLUMN_COST + PROBE_COST / width + PAIR_COST * others
+        overhead = by_state * problem.pencil.n + others**2
+        columns, inputs = self._columns or width, problem.G.shape[1]
+        return Planner(problem.pencil, problem.is_real, columns, overhead, self._shifts_used, inputs=inputs)
+
     def _learn(self, problem: Problem, W: Matrix) -> Subspace:
-        pencil, dtype = problem.pencil, problem.dtype
-        limit = SMALL if pencil.n <= 2 * SMALL else 56 if pencil.n < 300_000 else 36
+        """Extend the subspace by what the steps since the last plan have shown."""
+        pencil = problem.pencil
+        limit = SMALL if pencil.n <= 2 * SMALL else DIMENSION if pencil.n < LARGE else SMALLER_DIMENSION
         space, probes = self._space, [probe for step in self._probes.values() for probe in step]
         if space is None or space.dimension + len(probes) > limit:
-            space = self._space = Subspace(pencil, dtype, limit + 8)
-            space.seed(mix(W), 3 if self._probes else 5)
+            space = self._space = Subspace(pencil, problem.dtype, limit + FEEDBACK_COLUMNS)
+            space.seed(mix(W), LATER_SEED if self._probes else FIRST_SEED)
             if isinstance(pencil, ClosedLoop):
                 # A strong feedback adds fast modes of its own, along L and G.
-                space.extend(pencil.project_right(beside(pencil.L[:, :8], pencil.G[:, :8])), rough=True)
+                loop = beside(pencil.L[:, :FEEDBACK_COLUMNS], pencil.G[:, :FEEDBACK_COLUMNS])
+                space.extend(pencil.project_right(loop), rough=True)
         if probes:
             # The solves are smoother than the residual, which alone shows the fast end of the spectrum.
             space.extend(beside(*probes, pencil.project_right(mix(W))), rough=True)
@@ -120,10 +136,9 @@ class AdaptiveShifts:
         values, vectors = ritz_pairs(H)
         if problem.watch_stability:
             self._watch.check(close_loop(problem.pencil, L, problem.G), space, values, vectors)
-        if np.linalg.norm(G) * np.linalg.norm(w) > 0.3 * np.abs(values.real).min():
-            values, vectors = closed_loop_modes(
-                H, (G * problem.J) @ adjoint(G), (w * W.signs) @ adjoint(w)
-            ) or (values, vectors)
+        if np.linalg.norm(G) * np.linalg.norm(w) > FELT * np.abs(values.real).min():
+            quadratic, constant = (G * problem.J) @ adjoint(G), (w * W.signs) @ adjoint(w)
+            values, vectors = closed_loop_modes(H, quadratic, constant) or (values, vectors)
         # The residual is E times these modes, and on a graded mesh E is far from a multiple of I.
         images = space.E @ vectors if problem.pencil.geometry.test is None else vectors
         amounts = column_norms(solve_small(vectors, w).T) ** 2
@@ -142,24 +157,30 @@ class AdaptiveShifts:
             space.extend(beside(*inverse_iteration(pencil, shift, first, SLOW_STEPS)), rough=True)
         return space
 
-    def _model(self, problem: Problem, W: Factored, L: Matrix) -> SpectralModel:
+    def _views(self, problem: Problem, W: Factored, L: Matrix) -> list[_View]:
+        """One view for each time scale, fastest first. Most models have one."""
         views = [self._view(problem, self._learn(problem, W.Z), W, L)]
-        if problem.emphasis is not None:
-            last, self._size = self._size, problem.size(W)
-            self._resolution = WARY_RESOLUTION if self._size > 0.99 * last else self._resolution
-        while (blurred := _View.blurred(views[-1].values, self._resolution)).any() and len(
-            views
-        ) < TIME_SCALES:
-            ceiling = self._resolution * np.abs(views[-1].values).max()
-            views[-1] = _View(*(part[~blurred] for part in views[-1]))
+        while len(views) < TIME_SCALES:
+            moduli = np.abs(views[-1].values)
+            ceiling = self._resolution * moduli.max(initial=0)
+            if not (is_blurred := moduli < ceiling).any():
+                break
+            views[-1] = _View(*(part[~is_blurred] for part in views[-1]))
             views.append(self._view(problem, self._slow_space(problem, W, ceiling), W, L))
-        values, plain, seen = map(np.concatenate, zip(*views, strict=True))
+        return views
+
+    def _model(self, problem: Problem, W: Factored, L: Matrix) -> SpectralModel:
+        if problem.emphasis is not None:
+            before, self._size = self._size, problem.size(W)
+            if self._size > NO_GAIN * before:
+                self._resolution = WARY_RESOLUTION
+        values, plain, seen = map(np.concatenate, zip(*self._views(problem, W, L), strict=True))
         # The expansion tells how the residual is spread. How large it is, is known better.
-        weights = _summing_to(plain, (column_norms(W.Z) ** 2).max())
+        weights = summing_to(plain, (column_norms(W.Z) ** 2).max())
         if problem.emphasis is not None:
             tested = inner(problem.emphasis, W.Z, problem.workers)
             seen = seen if self._resolution == RESOLUTION else np.ones(len(seen))
-            weights += _summing_to(seen, (column_norms(tested) ** 2).max())
+            weights += summing_to(seen, (column_norms(tested) ** 2).max())
         model = SpectralModel.from_ritz(
             values, weights, weights.sum() / problem.target, self._previous, problem.is_real
         )
