@@ -176,6 +176,19 @@ class Columns:
         return self._store[:, : self.count]
 
 
+@dataclass(frozen=True, eq=False)
+class Growing(Factored):
+    """A `Factored` whose Z leads some `Columns`. The first sum with it goes on there, and copies no Z."""
+
+    columns: Columns
+
+    def __add__(self, other: Factored) -> Factored:
+        if self.columns.count != self.rank or not self.rank or not np.can_cast(other.Z.dtype, self.Z.dtype):
+            return super().__add__(other)
+        self.columns.extend(other.rank)[:] = other.Z
+        return Growing(self.columns.matrix, np.r_[self.signs, other.signs], self.columns)
+
+
 def gram(Z: Matrix, workers: Workers, weights: Vector | None = None) -> Matrix:
     """Return Z* diag(weights) Z."""
 

@@ -21,7 +21,7 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..core.factors import Columns, Factored, beside, combine, inner, signed_norm
+from ..core.factors import Columns, Factored, Growing, beside, combine, inner, signed_norm
 from ..core.linalg import Matrix, Vector, adjoint, hermitian_part
 from ..pencils.feedback import close_loop
 from .compression import compress_by_sign, without_excess_columns
@@ -76,11 +76,12 @@ class FactorStore:
                 columns = self._empty()
                 columns.extend(X.rank)[:] = X.Z
                 self._columns, self._signs = columns, X.signs
+        self._columns.count = len(self._signs)  # A sum with the last step's total may have added some.
         combine(V, Y.Z, problem.workers, out=self._columns.extend(Y.rank))
         self._signs = np.r_[self._signs, Y.signs]
 
     def total(self) -> Factored:
-        return Factored(self._columns.matrix[:, : len(self._signs)], self._signs)
+        return Growing(self._columns.matrix[:, : len(self._signs)], self._signs, self._columns)
 
 
 def _real_blocks(shifts: Sequence[complex], solves: list[Matrix]) -> list[Matrix]:
