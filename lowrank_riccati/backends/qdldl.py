@@ -66,7 +66,9 @@ class Qdldl(DefiniteEngine):
         return sweeps.Sweeps(self._pattern, L.data, pivots)
 
     def _costs(self) -> Costs:
-        return simplicial_costs(self.family, self._pattern.fill if self._pattern else None)
+        fill = self._pattern.fill if self._pattern else self.family.fill
+        # A shift keeps L's values and the pivots. The indices are shared.
+        return simplicial_costs(self.family, fill)._replace(nbytes=4 * fill.entries + 8 * self.family.n)
 
     def close(self) -> None:
         self._workspaces.clear()

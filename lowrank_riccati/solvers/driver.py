@@ -1,9 +1,15 @@
 """The driver: improve X in rounds until its residual and its goal are met, or it is clear why not.
 
-A round solves for what X lacks, goes on while the goal's gauge asks for more, compresses, and verifies.
-One round nearly always does. A second corrects inexact solves or a projection's rounding errors. If the
-goal is still unmet, the method has lost small entries beside large ones, and ADI, which loses none,
-starts over.
+A round (`_round`) is iterative refinement for a matrix equation:
+
+1. form the equation for what X lacks, which has X's residual as its constant term, and iterate on it,
+2. go on by ADI while the goal's gauge asks for more (`deepen`),
+3. compress, within what is left of the tolerance, and
+4. recompute the residual from the equation itself.
+
+One round nearly always does. A second corrects inexact solves or a projection's rounding errors. Rounds end
+when nothing lacks, or a round gains nothing (`_rounds`). If the goal is then still unmet, the method has lost
+small entries beside large ones, and ADI, which loses none, starts over. `_verdict` has the last word.
 """
 
 from collections.abc import Callable
@@ -29,6 +35,7 @@ from .monitor import ABANDONED, Stop
 from .options import Options
 from .runner import Runner, singular_means_unstable
 from .verification import (
+    DROPPED_SHARE,
     ITERATION_SHARE,
     Outcome,
     correction,
@@ -49,6 +56,16 @@ PROGRESS = 1.5
 UNREACHABLE = EPS / 10
 #: The factor by which rounding may keep the goal above what is otherwise acceptable.
 NOISY = 30.0
+#: A residual whose rank exceeds the first number plus the second times that of the constant term is rounding
+#: noise. Solving for it would take many columns, so it is smoothed away, to `SMOOTHED` of the target.
+NOISE_RANK, NOISE_RANK_PER_COLUMN, SMOOTHED = 12, 3, 1 / 3
+#: While the goal is unmet, a round aims this factor lower than the gauge says, which is an estimate.
+GOAL_MARGIN = 10.0
+#: After a round has stalled, one more aims this factor lower: a DARE can magnify what its standard form
+#: leaves over. Not so if X is `FAR` times from its aim and backward stable, for then no round can help.
+CAUTION, FAR = 30.0, 10.0
+#: A DARE's standard form is judged apart if its residual is below this fraction of the DARE's own.
+DISTINCT = 0.8
 FINISHED = (Stop.REACHED, Stop.EXHAUSTED)
 
 
@@ -74,6 +91,26 @@ def _gauged(equation: Equation, outcome: Outcome, reading: Reading | None) -> Ou
     outcome = with_error(equation, outcome, reading)
     is_noise = 1 < outcome.error <= NOISY and is_rounding(equation, outcome, normwise=True)
     return outcome._replace(error=1.0) if is_noise else outcome
+
+
+def _shortfall(equation: Equation, outcome: Outcome, tol: float) -> float:
+    """The factor by which the residual has yet to fall. At most 1 if nothing lacks."""
+    if equation.goal is None:
+        return max(outcome.residual / tol, outcome.error)
+    in_users_units = outcome.residual / tol if equation.needs_residual else 0.0
+    # The gauge is linear in the residual, and can be believed once that is halfway to the tolerance.
+    if outcome.is_settled and outcome.scaled <= np.sqrt(tol):
+        return in_users_units
+    return max(in_users_units, outcome.scaled / tol, outcome.error)
+
+
+def _for_standard_form(equation: Equation, known: Outcome, tolerance: float) -> float:
+    """Translate an absolute tolerance to the standard form, whose residual in a DARE may be the smaller."""
+    if not (equation.discrete and known.X.rank and equation.standard.G.size):
+        return tolerance
+    own = correction(equation, known.X, tolerance).constant.norm() + DROPPED_SHARE * tolerance
+    ratio = own / (known.scaled * equation.scale(known.X))
+    return tolerance * ratio / 2 if ratio < DISTINCT else tolerance
 
 
 class Driver:
@@ -121,100 +158,89 @@ class Driver:
         """
         standard, scale = equation.standard, equation.scale(draft.X)
         for passes_left in reversed(range(PASSES)):
-            XG = None if kept is None else kept()
-            X, W = draft.X, draft.W
+            X, W, XG = draft.X, draft.W, None if kept is None else kept()
             draft = draft._replace(reading=self.read(equation, X, W, XG))
             if W is None or draft.stop not in FINISHED or not passes_left:
                 break
-            excess = 0.0
-            if equation.weights is not None and equation.needs_residual:
-                allowed = ITERATION_SHARE * self.options.tol * equation.scale(X, equation.weights)
-                excess = W.weighted_norm(equation.weights) / allowed
-            if (rest := remainder(standard, W, draft.reading, excess)) is None:
+            if (rest := remainder(standard, W, draft.reading, self._excess(equation, X, W))) is None:
                 break
             loop = standard.closed_loop(X) if XG is None else standard.with_feedback(rest.pencil.apply_E(XG))
-            rest = replace(
-                rest, pencil=loop, watch_stability=watch, final_target=0 if self._is_careful else np.inf
-            )
+            final_target = 0 if self._is_careful else np.inf
+            rest = replace(rest, pencil=loop, watch_stability=watch, final_target=final_target)
             draft = draft.after(*self._runner.run(adi_method(rest), rest, scale, store))
             if draft.stop is Stop.INTERRUPTED:
                 break
         return draft
 
-    def _draft(self, equation: Equation, known: Outcome, tolerance: float, watch: bool, again: bool) -> Draft:
-        """Solve for what the `known` X lacks of the absolute residual `tolerance`."""
-        X, scale = known.X, equation.scale(known.X)
+    def _excess(self, equation: Equation, X: Factored, W: Factored) -> float:
+        """The factor by which W is too large in the user's units, if they differ and the residual counts."""
+        if equation.weights is None or not equation.needs_residual:
+            return 0.0
+        allowed = ITERATION_SHARE * self.options.tol * equation.scale(X, equation.weights)
+        return W.weighted_norm(equation.weights) / allowed
+
+    def _draft(self, equation: Equation, X: Factored, tolerance: float, watch: bool, again: bool) -> Draft:
+        """Solve for what X lacks of the absolute residual `tolerance`. `again` is true in later rounds."""
         problem = correction(equation, X, tolerance, keep_constant=self._is_careful and not again)
         draft = Draft(X, tolerance, None, Stop.EXHAUSTED)
-        is_noise = again and problem.constant.rank > 12 + 3 * equation.standard.constant.rank
-        if is_noise and not self._dense:
+        is_noise = (
+            problem.constant.rank > NOISE_RANK + NOISE_RANK_PER_COLUMN * equation.standard.constant.rank
+        )
+        if again and is_noise and not self._dense:
             with self._resources.phase("iteration"), singular_means_unstable(problem.pencil):
-                reduction = problem.target / problem.constant.norm() / 3
+                reduction = SMOOTHED * problem.target / problem.constant.norm()
                 return draft._replace(X=smooth(equation.standard, X, reduction))
         if not problem.constant.rank:
             return draft
-        return draft.after(*self.iterate(replace(problem, watch_stability=watch), scale))
+        return draft.after(*self.iterate(replace(problem, watch_stability=watch), equation.scale(X)))
+
+    def _compressed(self, equation: Equation, draft: Draft, tolerance: float, leeway: float) -> Draft:
+        """Spend what is left of `tolerance`. The residual in the user's units may be `leeway` times that."""
+        with self._resources.phase("compression"):
+            budget = max(TOTAL_SHARE * tolerance - draft.estimate, COMPRESSION_SHARE * tolerance)
+            limits = Limits(draft.reading and draft.reading.gauge, equation.weights_at(draft.X, leeway))
+            return draft._replace(X=compress(equation.standard.closed_loop(draft.X), draft.X, budget, limits))
 
     def _round(
         self, equation: Equation, known: Outcome, tol: float, aim: float, watch: bool, again: bool
     ) -> Outcome:
         """Improve the `known` X to the relative residual `aim` in well-scaled units, and verify it."""
-        scale = equation.scale(known.X)
-        tolerance = max(aim, UNREACHABLE) * scale
-        if equation.discrete and known.X.rank and equation.standard.G.size:
-            # The standard form of a DARE has a residual of its own, which may be the smaller one.
-            own = correction(equation, known.X, tolerance).constant.norm() + 0.2 * tolerance
-            tolerance *= ratio / 2 if (ratio := own / (known.scaled * scale)) < 0.8 else 1
-        draft = self._draft(equation, known, tolerance, watch, again)
+        tolerance = _for_standard_form(equation, known, max(aim, UNREACHABLE) * equation.scale(known.X))
+        draft = self._draft(equation, known.X, tolerance, watch, again)
         try:
             if draft.stop is not Stop.INTERRUPTED:
                 draft = self.deepen(equation, draft, watch)
-            with self._resources.phase("compression"):
-                budget = max(TOTAL_SHARE * tolerance - draft.estimate, COMPRESSION_SHARE * tolerance)
-                limits = Limits(
-                    draft.reading and draft.reading.gauge, equation.weights_at(draft.X, tol / aim)
-                )
-                draft = draft._replace(
-                    X=compress(equation.standard.closed_loop(draft.X), draft.X, budget, limits)
-                )
+            draft = self._compressed(equation, draft, tolerance, leeway=tol / aim)
             return _gauged(equation, verify_semidefinite(equation, draft.X, tol, draft.stop), draft.reading)
         except KeyboardInterrupt:
-            if draft.stop is Stop.INTERRUPTED:
+            if draft.stop is Stop.INTERRUPTED:  # A second Ctrl-C is not caught.
                 raise
             return verify(equation, draft.X, tol, Stop.INTERRUPTED)
 
-    def _lacks(self, equation: Equation, outcome: Outcome, tol: float) -> float:
-        """The factor by which the residual has yet to fall."""
-        if equation.goal is not None and outcome.is_settled and outcome.scaled <= np.sqrt(tol):
-            return outcome.residual / tol if equation.needs_residual else 0.0
-        residual = outcome.residual if equation.goal is None else max(outcome.residual, outcome.scaled)
-        return max((residual if equation.needs_residual else outcome.scaled) / tol, outcome.error)
-
     def _rounds(self, equation: Equation, best: Outcome, tol: float, watch: bool) -> Outcome:
-        """Take rounds while they are needed and gain something."""
-        caution = 1.0
+        """Take rounds while they are needed and gain something. Return the best outcome."""
+        # X = 0 has a residual of 1, and is no answer however loose the tolerance is.
+        is_answer, caution = bool(best.X.rank or not best.scaled), 1.0
         for round_ in range(ROUNDS):
-            # A loose tolerance is no reason to return X = 0, which has a residual of 1.
-            has_begun, lacks = (
-                bool(round_ or best.X.rank or not best.scaled),
-                self._lacks(equation, best, tol),
-            )
-            aim = min(tol, best.scaled / lacks / (1 if best.is_settled else 10)) if lacks else tol
-            if has_begun and (lacks <= 1 or is_rounding(equation, best, normwise=False)):
-                break
-            outcome = self._round(
-                equation, best, tol, (aim if has_begun else tol) / caution, watch, round_ > 0
-            )
-            gain = lacks / (self._lacks(equation, outcome, tol) or 1e-300)
+            before, aim = _shortfall(equation, best, tol), tol
+            if is_answer:
+                if before <= 1 or is_rounding(equation, best, normwise=False):
+                    break
+                aim = min(tol, best.scaled / before / (1 if best.is_settled else GOAL_MARGIN))
+            outcome = self._round(equation, best, tol, aim / caution, watch, again=round_ > 0)
+
+            gain = before / (_shortfall(equation, outcome, tol) or 1e-300)
+            has_unsettled = is_answer and best.is_settled and not outcome.is_settled
             is_better = gain > 1 if outcome.is_settled == best.is_settled else outcome.is_settled
-            best = outcome if is_better or not has_begun else best._replace(stop=outcome.stop)
-            if outcome.stop not in FINISHED or (best.is_settled and not outcome.is_settled):
+            best = outcome if is_better or not is_answer else best._replace(stop=outcome.stop)
+            if outcome.stop not in FINISHED or has_unsettled:
                 break
-            if has_begun and not gain > PROGRESS:
-                is_far = self._lacks(equation, best, tol) > 10
+            if is_answer and not gain > PROGRESS:
+                is_far = _shortfall(equation, best, tol) > FAR
                 if caution > 1 or (is_far and is_rounding(equation, best, normwise=True)):
                     break
-                caution = 30.0  # A DARE can magnify what its standard form leaves over, so aim lower, once.
+                caution = CAUTION
+            is_answer = True
         return best
 
     def _start_over(
@@ -245,7 +271,7 @@ class Driver:
             best = best._replace(error=1 / tol)
         best = self._rounds(equation, best, tol, watch_stability)
         if equation.goal is not None and best.stop in FINISHED and not self._is_careful:
-            is_short = self._lacks(equation, best, tol) > 1 and not is_rounding(equation, best, normwise=True)
+            is_short = _shortfall(equation, best, tol) > 1 and not is_rounding(equation, best, normwise=True)
             if is_short or not best.is_settled:
                 best = self._start_over(equation, best, tol, restart)
         return self._verdict(equation, best, tol, watch_stability)
@@ -265,12 +291,9 @@ class Driver:
             return best
         if not best.is_settled:
             return best._replace(stop=Stop.UNSETTLED)
-        is_explained = is_rounding(equation, best, normwise=True)
-        return (
-            best._replace(stop=None)
-            if is_explained and (has_answer or best.scaled <= LARGEST_ROUNDING)
-            else best
-        )
+        is_rounded = is_rounding(equation, best, normwise=True)
+        is_usable = has_answer or best.scaled <= LARGEST_ROUNDING
+        return best._replace(stop=None) if is_rounded and is_usable else best
 
     def finish(self, equation: Equation, outcome: Outcome, K: Matrix | None = None) -> LowRankSolution:
         """Build the result of a symmetric equation, in the user's units. With a K, X is not kept."""

@@ -15,6 +15,8 @@ from .residual import residual_factors, residual_norm, rounding_levels
 
 #: The iteration's share of the tolerance. Most of the rest is spent on compression.
 ITERATION_SHARE = 0.6
+#: Eigenvalues of a residual below this share of the tolerance are not solved for.
+DROPPED_SHARE = 0.2
 #: A negative part above this fraction of a semidefinite X is no rounding error, and is never kept.
 NEGLIGIBLE = 1e-7
 
@@ -95,6 +97,6 @@ def correction(equation: Equation, X: Factored, tolerance: float, keep_constant:
             floor = 20 * noise + 100 * EPS * quadratic.norm()
             constant = standard.constant + residual_factors(standard.pencil, X, X[:0] - quadratic, floor)
         else:
-            floor = max(0.2 * tolerance, noise)
+            floor = max(DROPPED_SHARE * tolerance, noise)
             constant = residual_factors(standard.pencil, X, standard.constant - quadratic, floor)
     return replace(standard, pencil=standard.closed_loop(X), constant=constant, target=max(target, floor))
