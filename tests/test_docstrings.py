@@ -19,7 +19,8 @@ from lowrank_riccati.solvers.options import LINEAR_METHODS, RICCATI_METHODS, STR
 HEADING = re.compile(r"^(\w[\w ]*)\n-{3,}\n", re.MULTILINE)
 #: What the examples of a module need beyond the library.
 NEEDS = {
-    "lowrank_riccati.plot": "matplotlib",
+    "lowrank_riccati.plot.solves": "matplotlib",
+    "lowrank_riccati.plot.reductions": "matplotlib",
     "lowrank_riccati.interop.state_space": "control",
     "lowrank_riccati.interop.pymor_models": "pymor",
 }

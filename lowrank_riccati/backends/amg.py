@@ -1,4 +1,7 @@
-"""Krylov solves preconditioned by algebraic multigrid, for problems whose factors would not fit."""
+"""Krylov solves preconditioned by algebraic multigrid, for problems whose factors would not fit.
+
+They are CG (Hestenes and Stiefel 1952), BiCGSTAB (van der Vorst 1992) and GMRES (Saad and Schultz 1986).
+"""
 
 import threading
 from collections.abc import Callable

@@ -1,4 +1,7 @@
-"""CHOLMOD, through scikit-sparse 0.4 or 0.5, for the shifts at which the matrix is definite."""
+"""CHOLMOD, through scikit-sparse 0.4 or 0.5, for the shifts at which the matrix is definite.
+
+CHOLMOD is by Chen, Davis, Hager and Rajamanickam (2008).
+"""
 
 import ctypes
 import re

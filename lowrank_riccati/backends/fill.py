@@ -1,6 +1,6 @@
 """Predict a factorization's size from the graph, for far less than the cost of ordering it.
 
-Under nested dissection the width w of the top separator decides: the factors hold about
+Under nested dissection (George 1973) the width w of the top separator decides: the factors hold about
 n log n + w² entries and take about w³ operations. A level of a breadth-first search is a separator.
 In a bar or a plate the separators below the top one are nearly as wide, and there are many: these add up.
 """

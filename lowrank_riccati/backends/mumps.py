@@ -1,4 +1,7 @@
-"""Distributed MUMPS through PyMUMPS. The matrix and right-hand sides are on rank 0, the factors on all."""
+"""Distributed MUMPS through PyMUMPS. The matrix and right-hand sides are on rank 0, the factors on all.
+
+MUMPS is by Amestoy, Duff, Koster and L'Excellent (2001).
+"""
 
 import itertools
 import weakref

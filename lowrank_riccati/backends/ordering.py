@@ -1,4 +1,8 @@
-"""Fill-reducing orders."""
+"""Fill-reducing orders.
+
+Nested dissection is George's (1973), as METIS does it (Karypis and Kumar 1998). Multiple minimum degree is
+Liu's (1985).
+"""
 
 import threading
 from collections.abc import Callable

@@ -7,7 +7,10 @@ from ..core.linalg import Matrix
 
 
 class Factorization(Protocol):
-    """A solver for one matrix A + shift·E. An optional `nbytes` counts against `memory`."""
+    """A solver for one matrix A + shift·E, as a `Backend` returns it.
+
+    An optional attribute `nbytes` counts against `memory`.
+    """
 
     def solve(self, rhs: Matrix) -> Matrix:
         """Return (A + shift·E)⁻¹ rhs for an n × k array."""
@@ -18,7 +21,20 @@ class Factorization(Protocol):
 
 @runtime_checkable
 class Backend(Protocol):
-    """A user's own shifted solver, passed as `backend=`."""
+    """A user's own shifted solver, passed as `backend=`.
+
+    Examples
+    --------
+    >>> import numpy as np, lowrank_riccati as lr
+    >>> from types import SimpleNamespace
+    >>> rates = np.array([[-1.0], [-2.0]])
+    >>> class Diagonal:
+    ...     def factorize(self, shift):
+    ...         d = rates + shift
+    ...         return SimpleNamespace(solve=lambda b: b / d, solve_adjoint=lambda b: b / d.conj())
+    >>> lr.lyapunov(np.diagflat(rates), B=[1, 0], backend=Diagonal()).to_dense().round(9)[0]
+    array([0.5, 0. ])
+    """
 
     def factorize(self, shift: complex) -> Factorization:
         """Prepare solves with A + shift·E. A real shift arrives as a float."""

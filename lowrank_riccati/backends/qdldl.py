@@ -1,4 +1,7 @@
-"""QDLDL, for real symmetric matrices with little fill: a plain L D Lᵀ without supernodes."""
+"""QDLDL, for real symmetric matrices with little fill: a plain L D Lᵀ without supernodes.
+
+Its algorithm is that of Davis (2005).
+"""
 
 from collections import deque
 from importlib.util import find_spec

@@ -1,7 +1,7 @@
 """Solves with the true matrix, from factors of its symmetric part that are not trusted.
 
-Iterative refinement repairs both what restricted pivoting loses and the asymmetry of a matrix that was
-exported with few digits. Errors are measured after a scaling, so that they do not depend on the units.
+Iterative refinement (Moler 1967) repairs both what restricted pivoting loses and the asymmetry of a matrix
+that was exported with few digits. Errors are measured after a scaling, so that units do not matter.
 """
 
 from collections.abc import Callable

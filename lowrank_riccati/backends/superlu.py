@@ -1,4 +1,7 @@
-"""SciPy's SuperLU on one order for all shifts, with relaxed pivoting under guard."""
+"""SciPy's SuperLU on one order for all shifts, with relaxed pivoting under guard.
+
+SuperLU is by Demmel, Eisenstat, Gilbert, Li and Liu (1999), and the scaling by Ruiz (2001).
+"""
 
 from typing import Any
 

@@ -7,7 +7,6 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from .. import plot
 from ..core.atomic import as_path, atomic_path, check_output_path
 from ..core.errors import ConvergenceError, InputError, Interrupted
 from ..core.results import LowRankSolution
@@ -16,6 +15,7 @@ from ..io import load_matrix, load_solution, names
 from ..io.choose import export_files
 from ..io.load import Loaded, read_system
 from ..io.request import Request
+from ..plot.canvas import require_matplotlib
 from ..systems.system import System
 from .flags import MODEL_KEYWORDS
 
@@ -69,7 +69,7 @@ class Files:
         if self.output is not None:
             self._partial = self.claim(self.output.with_name(f"{self.output.stem}.partial.npz"), [".npz"])
         if self.picture is not None:
-            plot.require_matplotlib()
+            require_matplotlib()
         #: The wall time of the last `solving` block.
         self.seconds = 0.0
 

@@ -1,4 +1,4 @@
-"""Measure a residual by what it does to the answer: a dual-weighted residual.
+"""Measure a residual by what it does to the answer: a dual-weighted residual (Becker and Rannacher 2001).
 
 If X leaves the residual W W*, then F* X F lacks the squared H₂ norm of the transfer function
 F* (s E − A)⁻¹ W, and the Hankel matrix lacks that function's Hankel operator. Neither depends on the

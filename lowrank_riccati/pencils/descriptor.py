@@ -1,4 +1,7 @@
-"""A pencil with a singular E, restricted to its finite eigenvalues."""
+"""A pencil with a singular E, restricted to its finite eigenvalues.
+
+The equations are then the projected ones of Stykel (2004).
+"""
 
 from functools import cached_property
 

@@ -13,7 +13,7 @@ from .base import Pencil, Wrapper
 
 
 class ClosedLoop(Wrapper):
-    """Solves by Sherman, Morrison and Woodbury, arranged so that a new L costs no extra solve.
+    """Solves by Sherman, Morrison and Woodbury (see Hager 1989), so that a new L costs no extra solve.
 
     With M = A + s E, the solution of (M − L G*) V = W is V = M⁻¹ (W + L y), where y = G* V solves
     (I − F* L) y = F* W. F = M⁻* G does not depend on L, and is kept with the factorization.

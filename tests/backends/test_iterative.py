@@ -17,7 +17,7 @@ from oracles import (
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 
 import lowrank_riccati as lr
-from lowrank_riccati.backends import amg, selection
+from lowrank_riccati.backends import amg, multigrid, selection
 from lowrank_riccati.backends.multigrid import VCycle
 
 MODELS = {
@@ -42,8 +42,8 @@ def test_relaxed_multigrid_solves_leave_the_residual_true(name, method):
 
 
 def test_one_hierarchy_serves_real_and_complex_shifts_and_late_solves_are_cheap(monkeypatch):
-    builds, cycles, marks, build, cycle = [], [], [], amg.build_hierarchy, VCycle.__call__
-    monkeypatch.setattr(amg, "build_hierarchy", lambda *a: builds.append(1) or build(*a))
+    builds, cycles, marks, build, cycle = [], [], [], multigrid._prolongation, VCycle.__call__
+    monkeypatch.setattr(multigrid, "_prolongation", lambda M: builds.append(M.shape) or build(M))
     monkeypatch.setattr(VCycle, "__call__", lambda *a: cycles.append(1) or cycle(*a))
     s = lr.gallery.heat(100)
     X = lr.lyapunov(
@@ -54,7 +54,8 @@ def test_one_hierarchy_serves_real_and_complex_shifts_and_late_solves_are_cheap(
         callback=lambda _: marks.append(len(cycles)),
     )
     per_sweep = np.diff([0, *marks[3::4]])
-    assert (len(builds), X.stats.backend) == (1, "amg")
+    assert X.stats.backend == "amg"
+    assert len(builds) == len(set(builds)) > 0
     assert per_sweep[-1] < per_sweep[0] / 2
 
 

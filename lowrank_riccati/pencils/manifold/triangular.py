@@ -2,6 +2,8 @@
 
 Only the irreducible diagonal blocks decide on singularity, and only they are factored. In a circuit they
 are the groups of capacitors and of resistors, so that a null vector is as local as its cause.
+
+The form is computed as by Pothen and Fan (1990).
 """
 
 from collections.abc import Sequence
