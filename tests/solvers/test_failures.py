@@ -117,7 +117,13 @@ def test_ctrl_c_hands_over_the_solution_so_far():
 
 
 @pytest.mark.parametrize(
-    "place", ["driver.compress", "driver.verify_semidefinite", "riccati._is_stable", "riccati.unstable_modes"]
+    "place",
+    [
+        "driver.compress",
+        "driver.verify_semidefinite",
+        "closed_loop._is_stable_by_theory",
+        "closed_loop.unstable_modes",
+    ],
 )
 def test_ctrl_c_after_the_iteration_loses_none_of_its_work(place, monkeypatch):
     def press(*arguments, **keywords):
