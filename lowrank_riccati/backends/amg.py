@@ -1,6 +1,6 @@
 """Krylov solves preconditioned by algebraic multigrid, for problems whose factors would not fit.
 
-They are CG (Hestenes and Stiefel 1952), BiCGSTAB (van der Vorst 1992) and GMRES (Saad and Schultz 1986).
+Where CG or BiCGSTAB fails, GMRES (Saad and Schultz 1986) goes on, and after it a direct back end.
 """
 
 import threading
@@ -9,18 +9,22 @@ from functools import partial
 from importlib.util import find_spec
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, bicgstab, cg, gmres
+from scipy.sparse.linalg import LinearOperator, gmres
 
 from ..core.errors import ConvergenceError, show_eigenvalue
-from ..core.linalg import EPS, Matrix, Vector
+from ..core.linalg import EPS, Matrix, Sparse, Vector
 from ..core.parallel import Workers
 from .family import Family
+from .krylov import bicgstab, conjugate_gradients
 from .multigrid import Level, VCycle
 from .protocol import Costs, Engine, Solver
 
-#: Tried in turn, each from where the last one ended.
-_KRYLOV: list[Callable] = [partial(bicgstab, maxiter=60), partial(gmres, restart=30, maxiter=4)]
-_CG: Callable = partial(cg, maxiter=120)
+
+def _is_solved(matrix: Sparse, x: Vector, residual: float, accuracy: float) -> bool:
+    """Whether the true residual for a b of norm 1 is about as asked, or else is that of rounding."""
+    return residual < 1 and (
+        residual <= 2 * accuracy or residual <= 20 * EPS * float(np.linalg.norm(abs(matrix) @ np.abs(x)))
+    )
 
 
 def has_pyamg() -> bool:
@@ -64,21 +68,18 @@ class _Preconditioned(Solver):
 
     def _iterate(self, b: Vector, adjoint: bool, accuracy: float) -> Vector | None:
         cycle = self._cycle(adjoint)
-        matrix = cycle.matrix
-        size = np.linalg.norm(b)
+        matrix, size = cycle.matrix, np.linalg.norm(b)
         if size == 0:
             return np.zeros_like(b)
-        b, x = b / size, None
-        preconditioner = LinearOperator(matrix.shape, cycle, dtype=b.dtype)
-        for method in [_CG, _KRYLOV[1]] if self._hermitian else _KRYLOV:
-            with np.errstate(all="ignore"):
-                x, _ = method(matrix, b, x, rtol=accuracy, M=preconditioner)
-                reached = np.linalg.norm(b - matrix @ x)
-            if not reached < 1:
-                x = None
-            elif reached <= 2 * accuracy or reached <= 20 * EPS * np.linalg.norm(abs(matrix) @ np.abs(x)):
-                return size * x
-        return None
+        b, method = b / size, conjugate_gradients if self._hermitian else bicgstab
+        with np.errstate(all="ignore"):
+            x = method(matrix.__matmul__, cycle, b, accuracy)
+            if not _is_solved(matrix, x, residual := float(np.linalg.norm(b - matrix @ x)), accuracy):
+                start, M = x if residual < 1 else None, LinearOperator(matrix.shape, cycle, dtype=b.dtype)
+                x, _ = gmres(matrix, b, start, rtol=accuracy, M=M, restart=30, maxiter=4)
+                if not _is_solved(matrix, x, float(np.linalg.norm(b - matrix @ x)), accuracy):
+                    return None
+        return x * (size / cycle.scale)
 
     def solve(self, rhs: Matrix, adjoint: bool, accuracy: float) -> Matrix:
         if self._direct is None:

@@ -10,6 +10,7 @@ with q₁ = ρ²/2 and ρ²/4 from then on, a step is one product and two passes
 """
 
 import numpy as np
+from scipy.linalg import get_blas_funcs
 
 from ..core.linalg import Matrix, Vector
 from .stencil import Stencil, accumulator
@@ -59,24 +60,21 @@ class Chebyshev:
         G = stencil.scale_columns(entries, -self.scales)
         G[stencil.diagonal] += 1
         self._add_product = accumulator(stencil.matrix(G))
+        self._blas = get_blas_funcs(("axpy", "scal"), (G,))
 
     def iterate(self, b: Vector, start: Vector | None = None) -> Vector:
         """Return y after the steps from `start`, which is overwritten, or from zero."""
+        axpy, scal = self._blas
         u, previous = b.copy(), start
         if start is not None:
             self._add_product(start, u)
         sigma, previous_sigma, q = 1.0, 1.0, self._focus_squared / 2
         for _ in range(self._steps - 1):
-            if previous is None:
-                following = b.copy()
-            else:
-                following = np.multiply(previous, -q, out=previous)
-                following += sigma * b
+            following = b.copy() if previous is None else axpy(b, scal(-q, previous), a=sigma)
             self._add_product(u, following)
             u, previous = following, u
             sigma, previous_sigma, q = sigma - q * previous_sigma, sigma, self._focus_squared / 4
-        u *= 1 / sigma
-        return u
+        return scal(1 / sigma, u)
 
     def residual(self, b: Vector, y: Vector) -> Vector:
         """Return b − M S⁻¹ y."""

@@ -87,17 +87,19 @@ class VCycle:
             stencil = level.stencil.H if adjoint else level.stencil
             entries = stencil.entries(shift.conjugate() if adjoint else shift)
             if level is finest:
-                #: The matrix itself, in double precision.
-                self.matrix = stencil.matrix(entries)
+                #: A power of two that brings the entries into the range of single precision.
+                self.scale = float(np.exp2(np.frexp(np.abs(entries).max(initial=0))[1] - 1.0))
                 self._single = np.complex64 if entries.dtype.kind == "c" else np.float32
-                self._scale = float(np.abs(entries).max(initial=0)) or 1.0
+            entries *= 1 / self.scale
+            if level is finest:
+                #: The value divided by `scale`, in double precision. That is what the cycle inverts.
+                self.matrix = stencil.matrix(entries)
             if stencil.n <= COARSEST:
-                self._inverse = _inverse(stencil.matrix(entries / self._scale).toarray()).astype(self._single)
+                self._inverse = _inverse(stencil.matrix(entries).toarray()).astype(self._single)
                 return
             is_plain = level.hermitian or np.isinf(shift)
-            skew = 0.0 if is_plain else level.stencil.skew_sums / self._scale
-            single = np.divide(entries, self._scale, out=np.empty(entries.shape, self._single))
-            self._smoothers.append(Chebyshev(stencil, single, skew))
+            skew = 0.0 if is_plain else level.stencil.skew_sums / self.scale
+            self._smoothers.append(Chebyshev(stencil, entries.astype(self._single), skew))
             if self._smoothers[-1].stands_alone or (transfer := level.transfer()) is None:
                 return
             self._transfers.append(transfer)
@@ -118,7 +120,7 @@ class VCycle:
         return y
 
     def __call__(self, b: Vector) -> Vector:
-        return np.multiply(self._cycle(0, b.astype(self._single)), 1 / self._scale, dtype=b.dtype)
+        return self._cycle(0, b.astype(self._single)).astype(b.dtype)
 
 
 def _inverse(M: Matrix) -> Matrix:
