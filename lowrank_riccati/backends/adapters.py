@@ -75,7 +75,7 @@ class UserEngine(Engine):
 class _Relay(Engine):
     def __init__(self, engine: Engine) -> None:
         self.engine, self.exact, self.concurrent = engine, engine.exact, engine.concurrent
-        self.most_kept = engine.most_kept
+        self.most_kept, self.by_column = engine.most_kept, engine.by_column
 
     @property
     def name(self) -> str:  # type: ignore[override]

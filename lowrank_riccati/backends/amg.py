@@ -13,7 +13,6 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from ..core.errors import ConvergenceError, show_eigenvalue
 from ..core.linalg import EPS, Matrix, Sparse, Vector
-from ..core.parallel import Workers
 from .family import Family
 from .krylov import bicgstab, conjugate_gradients
 from .multigrid import Level, VCycle
@@ -86,11 +85,13 @@ class _Preconditioned(Solver):
             iterate = partial(
                 self._iterate, adjoint=adjoint and not self._hermitian, accuracy=max(accuracy, 1e-14)
             )
-            columns = self._engine.workers.map(iterate, list(rhs.T))
+            columns = list(map(iterate, rhs.T))
             if all(column is not None for column in columns):
                 return np.array(columns).reshape(rhs.shape[::-1]).T
-            self._direct = self._engine.fall_back(self._shift)
-            self.nbytes += self._direct.nbytes
+            with self._lock:
+                if self._direct is None:
+                    self._direct = self._engine.fall_back(self._shift)
+                    self.nbytes += self._direct.nbytes
         return self._direct.solve(rhs, adjoint, accuracy)
 
 
@@ -99,10 +100,11 @@ class Amg(Engine):
 
     name = "amg"
     exact = False
+    by_column = True
     most_kept = 6
 
-    def __init__(self, family: Family, workers: Workers, direct: Callable[[], Engine | None]) -> None:
-        self.family, self.workers = family, workers
+    def __init__(self, family: Family, direct: Callable[[], Engine | None]) -> None:
+        self.family = family
         self._make_direct = direct
         self._direct: Engine | None = None
         self._lock = threading.Lock()

@@ -150,18 +150,22 @@ class Factorizations:
         workers = self._resources.workers.count if self.engine.concurrent and n > 2000 else 1
         # Threads that no shift keeps busy share the columns.
         pieces = max(1, min(workers // len(shifts), columns))
-        tasks = [
-            (s, part)
-            for s, W in zip(shifts, sides, strict=True)
-            for part in np.array_split(W, pieces, axis=1)
-        ]
+        order = list(range(len(shifts)))
+        if self.engine.by_column and workers > 1:
+            # An iteration takes longest at the least shift. Begun first, it keeps no thread waiting.
+            pieces, order = max(columns, 1), sorted(order, key=lambda i: abs(shifts[i]))
+        blocks = [np.array_split(W, pieces, axis=1) for W in sides]
+        tasks = [(i, piece) for piece in range(pieces) for i in order]
+
+        def run(task: tuple[int, int]) -> Matrix:
+            i, piece = task
+            return self._solve(shifts[i], blocks[i][piece], adjoint, accuracy)
+
         with self._resources.phase("solves"):
-            parts = self._map(lambda task: self._solve(task[0], task[1], adjoint, accuracy), tasks)
+            solved = dict(zip(tasks, self._map(run, tasks), strict=True))
             self._resources.solves += len(shifts)
-            if pieces == 1:
-                return parts
-            groups = (parts[i : i + pieces] for i in range(0, len(parts), pieces))
-            return [beside(*group) for group in groups]
+            parts = [[solved[i, piece] for piece in range(pieces)] for i in range(len(shifts))]
+            return [beside(*part) if pieces > 1 else part[0] for part in parts]
 
     def close(self) -> None:
         """Free all factorizations."""

@@ -93,6 +93,8 @@ class Engine(ABC):
     exact = True
     #: Whether work in several threads is safe and gains time.
     concurrent = True
+    #: Whether a solve takes its columns one by one, so that threads may as well share them.
+    by_column = False
     #: More solvers than this are not worth their memory.
     most_kept = 48
     #: A factorization in progress takes this many times the memory that it keeps.

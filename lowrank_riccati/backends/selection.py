@@ -127,14 +127,14 @@ def choose_engine(name: str, family: Family, resources: Resources, columns: int)
                 'backend="amg" needs PyAMG, which is missing. On ARM, except macOS, `pip install pyamg` '
                 'builds it with a C++ compiler. Or use "auto".'
             )
-        return Amg(family, resources.workers, fallback)
+        return Amg(family, fallback)
     engine = direct_engine(family, resources) if name == "auto" else _named(name, family, resources)
     if name == "auto" and family.n > 5000 and has_pyamg() and suits_multigrid(family):
         too_large = engine.peak * engine.costs(False).nbytes > min(
             resources.available, max(2 * resources.memory, 2**28)
         )
         if too_large or _multigrid_wins(engine, family, resources, columns):
-            return Amg(family, resources.workers, fallback)
+            return Amg(family, fallback)
     if obstacle := _obstacle(engine, resources):
         raise InputError(obstacle)
     return engine

@@ -1,6 +1,7 @@
 """Hermitian matrices of low rank, held as Z diag(signs) Z*, and the algebra of tall factors."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -140,6 +141,16 @@ class Factored:
     def times(self, V: Matrix, workers: Workers) -> Matrix:
         """Return self @ V, in parallel."""
         return combine(self.Z, self.signs[:, None] * inner(self.Z, V, workers), workers)
+
+    def times_inputs(self, G: Matrix, workers: Workers) -> Matrix:
+        """The same for a G that is asked for again and again. The result is kept, and must not be changed."""
+        if id(G) not in self._products:
+            self._products[id(G)] = G, self.times(G, workers)  # Holding G keeps its id its own.
+        return self._products[id(G)][1]
+
+    @cached_property
+    def _products(self) -> dict[int, tuple[Matrix, Matrix]]:
+        return {}
 
     def norm(self) -> float:
         """The spectral norm."""

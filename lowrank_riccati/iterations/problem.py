@@ -69,7 +69,7 @@ class Problem:
         """Return L = E X G J, with which the closed loop is A − L G*."""
         if not self.G.size:
             return self.G
-        return self.pencil.apply_E(X.times(self.G, self.workers) * self.J)
+        return self.pencil.apply_E(X.times_inputs(self.G, self.workers) * self.J)
 
     def quadratic(self, L: Matrix) -> Factored:
         """The term E X G J G* X E*, from the feedback L."""

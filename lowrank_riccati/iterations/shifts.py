@@ -87,6 +87,7 @@ class AdaptiveShifts:
         self._watch = StabilityWatch()
         self._size, self._resolution = np.inf, RESOLUTION
         self._plans = self._shifts_used = 0
+        self._emphasis_image: Matrix | None = None
 
     def observe(self, blocks: list[Matrix]) -> None:
         # Of several steps with the same shifts, the last has the most to tell.
@@ -144,8 +145,17 @@ class AdaptiveShifts:
         amounts = column_norms(solve_small(vectors, w).T) ** 2
         seen = np.zeros(len(values))
         if problem.emphasis is not None:
-            seen = column_norms(problem.pencil.sandwich(problem.emphasis, space.V)[1] @ vectors) ** 2
+            seen = column_norms(self._emphasized(problem, problem.emphasis, space) @ vectors) ** 2
         return _View(values, amounts * column_norms(images) ** 2, amounts * seen)
+
+    def _emphasized(self, problem: Problem, T: Matrix, space: Subspace) -> Matrix:
+        """Return T* E V. A source serves one problem, so E* T is formed once."""
+        pencil = problem.pencil
+        if not pencil.has_adjoint:
+            return inner(T, pencil.apply_E(space.V), problem.workers)
+        if self._emphasis_image is None:
+            self._emphasis_image = pencil.H.apply_E(T)
+        return inner(self._emphasis_image, space.V, problem.workers)
 
     def _slow_space(self, problem: Problem, W: Factored, ceiling: float) -> Subspace:
         """A space free of the modes far above `ceiling`, which blur the Ritz values of all slower ones."""

@@ -193,10 +193,10 @@ class Riccati(Equation):
         return np.linalg.solve(M, adjoint(N))
 
     def rest(self, X: Factored) -> Factored:
-        return self.rest_from(X.times(self.B, self.pencil.resources.workers))
+        return self.rest_from(X.times_inputs(self.B, self.pencil.resources.workers))
 
     def gain(self, X: Factored) -> Matrix:
-        return self.gain_from(X.times(self.B, self.pencil.resources.workers))
+        return self.gain_from(X.times_inputs(self.B, self.pencil.resources.workers))
 
     def amplifiers(self, X: Factored) -> list[Pencil]:
         return [self.pencil, close_loop(self.pencil, adjoint(self.gain(X)), self.B)]

@@ -102,7 +102,7 @@ def read(
     pencil, workers, has_gain = problem.pencil, problem.workers, bool(problem.G.size)
     F = problem.G if has_gain else _every_state(problem, X) if goal.outputs is None else goal.outputs
     if has_gain:
-        XG = X.times(F, workers) if XG is None else XG
+        XG = X.times_inputs(F, workers) if XG is None else XG
         L, energy = pencil.apply_E(XG * problem.J), abs(complex(np.vdot(F, XG)))
     else:
         L, energy = problem.G, abs(float(column_norms(inner(F, X.Z, workers)) ** 2 @ X.signs))
@@ -152,7 +152,7 @@ def tested_residual(problem: Problem, X: Factored, tests: Matrix) -> Vector:
     """Return t* R t for each test vector t, with the true residual R of X."""
     workers, W = problem.workers, problem.constant
     FZ, EZ = problem.pencil.sandwich(tests, X.Z)
-    feedback = (EZ * X.signs) @ inner(X.Z, problem.G, workers)
+    feedback = inner(tests, problem.feedback(X), workers)
     linear = 2 * (FZ * EZ.conj()).real @ X.signs
     return (
         linear
