@@ -18,6 +18,9 @@ from .krylov import bicgstab, conjugate_gradients
 from .multigrid import Level, VCycle
 from .protocol import Costs, Engine, Solver
 
+#: A solve with entries stored by diagonals, relative to one with entries stored by rows.
+BANDED_COST = 0.5
+
 
 def _is_solved(matrix: Sparse, x: Vector, residual: float, accuracy: float) -> bool:
     """Whether the true residual for a b of norm 1 is about as asked, or else is that of rounding."""
@@ -47,7 +50,8 @@ def suits_multigrid(family: Family) -> bool:
 def amg_costs(family: Family) -> Costs:
     """The costs at a real shift, for the ten or so iterations of an average relaxed solve."""
     work = family.pattern.nnz + 4 * family.n
-    return Costs(14 * work + 2e6, 0, (1 if family.hermitian else 2) * (26 * work + 1.2e6), 20 * work)
+    column = (1 if family.hermitian else 2) * (26 * work + 1.2e6)
+    return Costs(14 * work + 2e6, 0, column * (BANDED_COST if family.is_banded else 1), 20 * work)
 
 
 class _Preconditioned(Solver):

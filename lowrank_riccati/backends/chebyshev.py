@@ -17,10 +17,10 @@ from .stencil import Stencil, accumulator
 
 #: A smoother takes this many steps, against the eigenvalues above this fraction of the largest.
 SMOOTHING_STEPS, ROUGH = 2, 0.125
-#: Steps for each unit of √κ, where the iteration stands alone. They gain about a digit with CG's help.
-STEPS_PER_ROOT = 0.95
+#: Steps for each unit of √κ, where the iteration stands alone. With CG's help they gain over a digit.
+STEPS_PER_ROOT = 1.3
 #: Beyond this many steps, a coarser grid is quicker: for entries stored by rows, and by diagonals.
-MOST_STEPS, MOST_BANDED_STEPS = 5, 16
+MOST_STEPS, MOST_BANDED_STEPS = 8, 48
 #: A mass matrix is smallest on rough vectors, at about this fraction of its largest eigenvalue.
 MASS_FLOOR = 0.125
 

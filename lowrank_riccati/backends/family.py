@@ -14,6 +14,7 @@ from .ordering import (
     hubs,
     minimum_degree,
     nested_dissection,
+    occupied_diagonals,
     rows_of,
     whole_nodes,
 )
@@ -91,6 +92,11 @@ class Family:
     def pattern(self) -> Sparse:
         """A positive entry wherever a coefficient has an entry."""
         return sum(map(abs, self.terms[1:]), start=abs(self.terms[0]))
+
+    @cached_property
+    def is_banded(self) -> bool:
+        """Whether the entries fill a few diagonals, as on a regular grid."""
+        return occupied_diagonals([self.pattern]) is not None
 
     @cached_property
     def graph(self) -> Sparse:

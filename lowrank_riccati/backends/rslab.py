@@ -4,10 +4,13 @@ It pivots by the rule of Bunch and Kaufman ("Some stable methods for calculating
 linear systems", Math. Comp. 31, 1977), but within a supernode only. So each factorization must pass a trial.
 """
 
+import sys
+import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache, partial
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -26,13 +29,36 @@ from .refinement import Factors, Refined, balance
 SOLID_LEAF = 50
 
 
-def has_rslab() -> bool:
-    """Whether the package is there, and loads."""
+def _loads() -> bool:
     try:
         import_module("rslab")
     except ImportError:
         return False
     return True
+
+
+def has_rslab() -> bool:
+    """Whether the package is there, and loads.
+
+    Its allocator belongs to the thread that loads it, and crashes the process if that thread ends before the
+    next call. So unless this is the main thread, one that never ends does the loading.
+    """
+    if "rslab" in sys.modules or threading.current_thread() is threading.main_thread():
+        return _loads()
+    if find_spec("rslab") is None:
+        return False
+    answer: Future[bool] = Future()
+
+    def load_and_stay() -> None:
+        try:
+            answer.set_result(_loads())
+        except Exception as error:
+            answer.set_exception(error)
+        if "rslab" in sys.modules:
+            threading.Event().wait()
+
+    threading.Thread(target=load_and_stay, name="lowrank_riccati_loader", daemon=True).start()
+    return answer.result()
 
 
 def rslab_costs(family: Family, fill: Fill, is_complex: bool) -> Costs:

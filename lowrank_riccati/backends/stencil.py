@@ -12,27 +12,10 @@ import scipy.sparse as sp
 
 from ..core.linalg import Matrix, Sparse, Vector
 from .family import polynomial, same_pattern
-from .ordering import rows_of
+from .ordering import diagonal_numbers, occupied_diagonals, rows_of
 
-#: Diagonals are used if, with their zeros, they take at most this many places for each entry.
-MOST_PADDING = 1.4
 #: `add(x, y)` adds the product of a matrix with x to y.
 Accumulator = Callable[[Vector, Vector], object]
-
-
-def _offsets(matrix: Sparse) -> Vector:
-    """The number of each entry's diagonal, counted from the lower left corner."""
-    return matrix.indices - rows_of(matrix) + np.intp(matrix.shape[0])
-
-
-def occupied_diagonals(terms: list[Sparse]) -> Vector | None:
-    """The offsets of the diagonals that hold the entries of CSR arrays, if they are few enough to pay."""
-    n = terms[0].shape[0]
-    is_occupied = np.arange(2 * n) == n
-    for term in terms:
-        is_occupied[_offsets(term)] = True
-    offsets = np.flatnonzero(is_occupied) - n
-    return offsets if len(offsets) * n <= MOST_PADDING * max(term.nnz for term in terms) else None
 
 
 class Stencil:
@@ -61,7 +44,7 @@ class Stencil:
         place = np.zeros(2 * self.n, np.intp)
         place[offsets + self.n] = self.n * np.arange(len(offsets))
         entries = np.zeros(len(offsets) * self.n, term.dtype)
-        np.add.at(entries, place[_offsets(term)] + term.indices, term.data)
+        np.add.at(entries, place[diagonal_numbers(term)] + term.indices, term.data)
         return entries.reshape(-1, self.n)
 
     @property
