@@ -1,6 +1,6 @@
 """The speed suite, and reductions of its models, beside another commit of this project. Prints Markdown.
 
-python benchmarks/release.py COMMIT [--rounds N] [--model TEXT]
+python benchmarks/release.py COMMIT [--rounds N] [--model TEXT] [--tasks TASK …]
 """
 
 import argparse
@@ -13,6 +13,7 @@ from harness import geometric_mean, measure, row, table
 
 HERE = Path(__file__).resolve().parent.parent
 TASKS = {"lyapunov": "ours", "riccati": "ours", "reduction": "reduction"}
+LARGE_2D = ("rail 79,841", "heat 300²", "convection 300²")
 
 
 def best_of(rounds, recipe, task, trees):
@@ -21,20 +22,24 @@ def best_of(rounds, recipe, task, trees):
     return [min(runs, key=lambda run: run["seconds"]) for runs in zip(*turns, strict=True)]
 
 
-def compare(other, rounds, names):
+def compare(other, rounds, names, tasks):
     columns = "seconds", "the other's", "ratio", "MiB", "the other's", "rank or order", "the other's"
     table("Beside the other commit, wheels alone", "model", "task", *columns)
-    ratios = {"equations": [], "reductions": []}
+    ratios = {"time, equations": [], "time, reductions": [], "peak memory, equations on large 2-D models": []}
+    equations, reductions, memory = ratios.values()
     for name in names:
-        for task in TASKS:
+        for task in tasks:
             own, peer = best_of(rounds, SUITE[name], task, (HERE, other))
             ratio = own["seconds"] / peer["seconds"]
-            ratios["reductions" if task == "reduction" else "equations"].append(ratio)
+            (reductions if task == "reduction" else equations).append(ratio)
+            if name in LARGE_2D and task != "reduction":
+                memory.append(own["peak"] / peer["peak"])
             sizes = own["peak"], peer["peak"], own["rank"], peer["rank"]
             row(name, task, own["seconds"], peer["seconds"], ratio, *sizes)
     print()
     for kind, values in ratios.items():
-        print(f"Time ratio of {kind}: geometric mean {geometric_mean(values):.2f}, most {max(values):.2f}.")
+        if values:
+            print(f"Ratio of {kind}: geometric mean {geometric_mean(values):.2f}, most {max(values):.2f}.")
 
 
 if __name__ == "__main__":
@@ -42,9 +47,12 @@ if __name__ == "__main__":
     parser.add_argument("commit")
     parser.add_argument("--rounds", type=int, default=2)
     parser.add_argument("--model", default="", help="only the models whose name holds this text")
+    parser.add_argument("--tasks", nargs="+", choices=list(TASKS), default=list(TASKS))
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         command = ["git", "archive", arguments.commit, "lowrank_riccati"]
         archive = subprocess.run(command, cwd=HERE, stdout=subprocess.PIPE, check=True).stdout
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        compare(folder, arguments.rounds, [name for name in SUITE if arguments.model in name])
+        compare(
+            folder, arguments.rounds, [name for name in SUITE if arguments.model in name], arguments.tasks
+        )

@@ -18,8 +18,9 @@ from .krylov import bicgstab, conjugate_gradients
 from .multigrid import Level, VCycle
 from .protocol import Costs, Engine, Solver
 
-#: A solve with entries stored by diagonals, relative to one with entries stored by rows.
-BANDED_COST = 0.5
+#: The cost of a solve, relative to CG on entries stored by rows. BiCGSTAB gets no credit for storage by
+#: diagonals: it sometimes fails, and then its time is lost.
+BANDED_COST, BICGSTAB_COST = 0.5, 2.0
 
 
 def _is_solved(matrix: Sparse, x: Vector, residual: float, accuracy: float) -> bool:
@@ -50,8 +51,8 @@ def suits_multigrid(family: Family) -> bool:
 def amg_costs(family: Family) -> Costs:
     """The costs at a real shift, for the ten or so iterations of an average relaxed solve."""
     work = family.pattern.nnz + 4 * family.n
-    column = (1 if family.hermitian else 2) * (26 * work + 1.2e6)
-    return Costs(14 * work + 2e6, 0, column * (BANDED_COST if family.is_banded else 1), 20 * work)
+    factor = BICGSTAB_COST if not family.hermitian else BANDED_COST if family.is_banded else 1
+    return Costs(14 * work + 2e6, 0, factor * (26 * work + 1.2e6), 20 * work)
 
 
 class _Preconditioned(Solver):
@@ -132,7 +133,7 @@ class Amg(Engine):
                         "or pass a solver of your own as the backend."
                     )
                 self._direct.prepare()
-                self.name = f"amg+{self._direct.name}"
+                self.name, self.most_kept = f"amg+{self._direct.name}", self._direct.most_kept
             return self._direct.factorize(shift)
 
     def costs(self, is_complex: bool) -> Costs:
