@@ -49,6 +49,11 @@ class Factorizations:
         return [shift for shift in self._entries if not np.isinf(shift)]
 
     @property
+    def held(self) -> float:
+        """The bytes that they take."""
+        return sum(entry.solver.nbytes for entry in self._entries.values())
+
+    @property
     def lanes(self) -> int:
         """How many factorizations or solves can run side by side."""
         return min(self._resources.workers.count, self.capacity) if self.engine.concurrent else 1
@@ -73,11 +78,8 @@ class Factorizations:
     def _make_room(self, wanted: list[complex], incoming: list[complex]) -> None:
         needed = sum(self.costs(isinstance(key, complex)).nbytes for key in incoming)
         for key in [key for key in self._entries if key not in wanted]:
-            held = sum(entry.solver.nbytes for entry in self._entries.values())
-            if (
-                held + needed > self._resources.memory
-                or len(self._entries) + len(incoming) > self.engine.most_kept
-            ):
+            is_full = len(self._entries) + len(incoming) > self.engine.most_kept
+            if is_full or self.held + needed > self._resources.memory:
                 del self._entries[key]
 
     def keep_only(self, shift: complex) -> None:

@@ -30,6 +30,10 @@ LEAST_MARGIN, MOST_MARGIN = 4.0, 40.0
 LEAST_DEFICIT = 0.5
 #: The most points, kept shifts and new shifts in one plan. Planning time grows with each.
 MOST_POINTS, MOST_KEPT, MOST_NEW = 180, 10, 6
+#: Near the best number of factorizations the time is flat, but the memory is not. So once the kept ones hold
+#: `FREE_MEMORY` bytes, a new one pays `BYTE_PRICE` nanoseconds for each of its own, less those of the columns
+#: of the `SPARED_STEPS` that it typically saves.
+FREE_MEMORY, BYTE_PRICE, SPARED_STEPS = 2**26, 16.0, 4
 #: Factorizations run in pairs, and the second of a pair adds this fraction of its cost.
 SECOND_OF_PAIR = 0.25
 #: One more shift is taken if it brings the cost below this fraction. A smaller saving is the model's noise.
@@ -125,6 +129,9 @@ class Planner:
         self._setup = np.array([real.factorization, nonreal.factorization])
         if inputs and cache.engine.exact:
             self._setup += [real.solve(inputs), nonreal.solve(inputs)]
+        if cache.engine.exact and cache.held > FREE_MEMORY:
+            spared = SPARED_STEPS * columns * pencil.n * np.array([8, 16])
+            self._setup += BYTE_PRICE * np.maximum([real.nbytes, nonreal.nbytes] - spared, 0)
         # Rent or buy: a run that has spent more on steps than on factorizations was mispredicted, and may be
         # again. So steps are priced higher by that ratio.
         self._step *= max(1.0, used * self._step[0] / (max(len(pencil.kept), 2) * real.factorization))

@@ -124,8 +124,10 @@ class AdaptiveShifts:
                 space.extend(pencil.project_right(loop), rough=True)
         if probes:
             # The solves are smoother than the residual, which alone shows the fast end of the spectrum.
-            space.extend(beside(*probes, pencil.project_right(mix(W))), rough=True)
+            block = beside(*probes, pencil.project_right(mix(W)))
             self._probes.clear()
+            del probes
+            space.extend(block, rough=True)
         return space
 
     def _view(self, problem: Problem, space: Subspace, W: Factored, L: Matrix) -> _View:

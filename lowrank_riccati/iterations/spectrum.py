@@ -21,6 +21,8 @@ LARGEST_BASIS, AFFORDABLE = 160, 1500
 DOUBTS = 6
 #: A Ritz pair counts as exact with a residual of 1,000 times its noise, and its value may be worse.
 DOUBTFUL = 1e5
+#: A search for slower modes is made if it looks this factor further down than the last one did.
+FINER = 10.0
 
 
 class Modes(NamedTuple):
@@ -251,7 +253,10 @@ def unstable_modes(pencil: Pencil, hint: Matrix | None = None, seed: int = 0) ->
             search.find_top(start)
             modes = _search(search, start)
         # Beside stiff modes the slow ones are blurred. They get a search in which only solves take part.
-        while not len(modes.values) and (level := search.blur):
+        # If rounding brings the stiff modes back into it, another would see no more.
+        searched = np.inf
+        while not len(modes.values) and 0 < (level := search.blur) < searched / FINER:
+            searched = level
             start = inverse_iteration(pencil, -level, start, 4)[-1]
             rate = abs(np.vdot(start, pencil.apply_A(start)) / np.vdot(start, pencil.apply_E(start)))
             search = _Search(pencil, min(3 * rate, level) or level)

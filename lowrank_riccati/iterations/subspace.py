@@ -45,13 +45,17 @@ class Subspace:
         """One pass of block Gram–Schmidt, keeping the directions of which more than `cutoff` is left."""
         workers = self._workers
         if self.dimension:
-            X = X - combine(self.V, inner(self.V, self._weigh(X), workers), workers)
+            along = combine(self.V, inner(self.V, self._weigh(X), workers), workers)
+            X = np.subtract(X, along, out=along)
+            del along
         _, rotation = np.linalg.eigh(inner(X, self._weigh(X), workers))
         X = combine(X, rotation[:, ::-1], workers)
         # The Gram matrix cannot resolve small lengths, but the rotated columns show them.
         lengths = self._lengths(X)
         keep = lengths > cutoff
-        return (X if keep.all() else X[:, keep]) / lengths[keep]
+        X = X if keep.all() else X[:, keep]
+        X /= lengths[keep]
+        return X
 
     def _lengths(self, X: Matrix) -> Matrix:
         return (
@@ -79,8 +83,8 @@ class Subspace:
         if not new.shape[1]:
             return new
         self._columns.extend(new.shape[1])[:] = new
-        products = beside(pencil.apply_A(new), pencil.apply_E(new))
-        columns = np.hsplit(self.test(products), 2)
+        new = self.V[:, old:]
+        columns = [self.test(apply(new)) for apply in (pencil.apply_A, pencil.apply_E)]
         if pencil.hermitian and self._test is None:
             rows = [adjoint(column[:old]) for column in columns]
         else:

@@ -113,7 +113,10 @@ class Pencil(ABC):
         """Return P* A V and P* E V for a narrow P and a wide V, in one pass over V."""
         workers = self.resources.workers
         if self.has_adjoint:
-            return np.vsplit(inner(beside(self.H.apply_A(P), self.H.apply_E(P)), V, workers), 2)
+            images = self.H.apply_A(P), self.H.apply_E(P)
+            if 4 * P.shape[1] > V.shape[1]:  # Joining the images would cost more than a second pass.
+                return [inner(image, V, workers) for image in images]
+            return np.vsplit(inner(beside(*images), V, workers), 2)
         return [inner(P, self.apply_A(V), workers), inner(P, self.apply_E(V), workers)]
 
 

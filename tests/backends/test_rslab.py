@@ -214,3 +214,19 @@ except lr.Interrupted:
 """
     child = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=100)
     assert (child.returncode, child.stdout) == (0, "interrupted\n"), child.stderr
+
+
+def test_solves_go_on_after_the_thread_of_the_first_one_has_ended():
+    script = """
+import threading
+import lowrank_riccati as lr
+
+s, residuals = lr.gallery.heat(25), []
+for _ in range(8):
+    solve = lambda: residuals.append(lr.lyapunov(s.A, B=s.B, backend="rslab", tol=1e-4).residual)
+    thread = threading.Thread(target=solve)
+    thread.start()
+    thread.join()
+assert len(residuals) == 8 and max(residuals) < 1e-4
+"""
+    assert subprocess.run([sys.executable, "-c", script], timeout=100).returncode == 0

@@ -4,6 +4,9 @@ import scipy.sparse as sp
 from oracles import LINEAR, linear_residual, plant, riccati_residual
 
 import lowrank_riccati as lr
+from lowrank_riccati.iterations import spectrum
+from lowrank_riccati.solvers.options import Options
+from lowrank_riccati.solvers.session import session
 
 MODEL = lr.gallery.heat(30)
 N = MODEL.n
@@ -178,3 +181,21 @@ def test_a_non_normal_model_of_the_wrong_sign_is_reported_as_unstable(method, si
         lr.lyapunov(-s.A, B=s.B, method=method, callback=steps.append)
     assert caught.value.eigenvalue.real > 0
     assert len(steps) <= 40
+
+
+@pytest.mark.parametrize("decades", [7, 10, 14])
+@pytest.mark.parametrize("leak", [1e-2, 1e-6])
+def test_the_search_for_unstable_modes_ends_however_widely_the_rates_spread(monkeypatch, decades, leak):
+    searches, search = [], spectrum._search
+
+    def counted(*arguments):
+        searches.append(1)
+        assert len(searches) <= 3
+        return search(*arguments)
+
+    monkeypatch.setattr(spectrum, "_search", counted)
+    steps = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(19, 20))
+    A = sp.csr_array(-sp.kronsum(steps.T @ steps, steps.T @ steps) - leak * sp.eye_array(400))
+    E = sp.diags_array(10 ** np.random.default_rng(0).uniform(-decades, 0, 400), format="csr")
+    with session(A, E, Options(), 1) as operators:
+        assert not len(spectrum.unstable_modes(operators.pencil()).values)

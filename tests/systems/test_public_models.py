@@ -156,3 +156,13 @@ def test_circuit_of_index_two_grows_like_its_capacitance_at_the_ports(load):
     assert (manifold.order, manifold.index) == (256, 2)
     assert np.linalg.norm(M1, 2) == pytest.approx(4.9e-14, rel=0.01, abs=0)
     assert distance(M0 + 1e21j * M1, response(s, [1e21j])[0]) < 1e-8
+
+
+@rounding_allowed
+@pytest.mark.parametrize("side", ["B", "C"])
+def test_a_residual_out_of_reach_on_a_stiff_model_ends_its_search_for_slow_modes(load, side):
+    s = load("t2dal.mat")
+    X = lr.lyapunov(s.A, E=s.E, **{side: getattr(s, side)})
+    A, E, W = (s.A, s.E, s.B) if side == "B" else (s.A.T, s.E.T, s.C.T)
+    assert linear_residual(X, A, W, E) < 1e-8
+    assert X.stats.solves < 400
