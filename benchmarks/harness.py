@@ -103,8 +103,10 @@ def reduction(system, equation):
     return None, None, {"rank": lr.balanced_truncation(system, tol=1e-4).order}
 
 
-def pymor(system, equation):
-    """pyMOR's low-rank solvers with their defaults: ADI and RADI to 1e-10."""
+def pymor(system, equation, umfpack=True):
+    """pyMOR's low-rank solvers with their defaults: ADI and RADI to 1e-10, on UMFPACK if it is installed."""
+    from pymor.bindings.scipy import ScipySpSolveSolver  # noqa: F401
+    from pymor.core.defaults import set_defaults
     from pymor.core.logger import set_log_levels
     from pymor.operators.numpy import NumpyMatrixOperator
     from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
@@ -112,6 +114,7 @@ def pymor(system, equation):
     from pymor.solvers.matrix_equations.radi import RADIRiccatiSolver
 
     set_log_levels({"pymor": "ERROR"})
+    set_defaults({"pymor.bindings.scipy.ScipySpSolveSolver.use_umfpack": umfpack})
     A, E = (None if M is None else NumpyMatrixOperator(sp.csc_matrix(M)) for M in (system.A, system.E))
     B, C = A.source.from_numpy(system.B), A.source.from_numpy(system.C.T)
     if equation == "riccati":

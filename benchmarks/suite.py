@@ -1,4 +1,4 @@
-"""The speed suite beside pyMOR, at 1e-10, with compression and verification included. Prints Markdown.
+"""The speed suite beside pyMOR at its faster, at 1e-10, compression and verification included. Prints Markdown.
 
 python benchmarks/suite.py [--unseen] [--equation lyapunov|riccati] [--model TEXT] [--brief]
 """
@@ -25,9 +25,22 @@ PHASES = [
 ]
 
 
+#: Seconds that a peer's process may take besides its solve: to start, warm up and form the residual.
+START = 6
+
+
+def faster_peer(recipe, equation):
+    """pyMOR on UMFPACK, if scikit-umfpack is installed, and on SuperLU. The loser may be cut short."""
+    if importlib.util.find_spec("scikits") is None or importlib.util.find_spec("scikits.umfpack") is None:
+        return measure(recipe, equation, "pymor") | {"solver": "SuperLU"}
+    first = measure(recipe, equation, "pymor") | {"solver": "UMFPACK"}
+    second = measure(recipe, equation, "pymor", limit=max(first["seconds"], 8) + START, umfpack=False)
+    return first if second is None or first["seconds"] < second["seconds"] else second | {"solver": "SuperLU"}
+
+
 def runs_of(recipe, equation, brief):
     """All runs of one problem follow each other, so that a drift in the machine's speed meets them alike."""
-    runs = {"own": measure(recipe, equation), "peer": measure(recipe, equation, "pymor")}
+    runs = {"own": measure(recipe, equation), "peer": faster_peer(recipe, equation)}
     if not brief:
         runs["floor"] = measure(recipe, equation, "floor", rank=runs["own"]["rank"])
         runs["lean"] = measure(recipe, equation, memory=runs["floor"]["bytes"])
@@ -44,7 +57,7 @@ def speed_up(runs, name):
 
 def compare(problems, brief):
     columns = "seconds", "pyMOR's", "speed-up", "MiB", "pyMOR's", "rank", "pyMOR's", "residual", "pyMOR's"
-    table("Defaults, wheels alone", "model", "equation", *columns, "back end", "factorizations")
+    table("Defaults, wheels alone", "model", "equation", *columns, "back end", "pyMOR's", "factorizations")
     results = {}
     for key, recipe in problems.items():
         runs = results[key] = runs_of(recipe, key[1], brief)
@@ -52,7 +65,7 @@ def compare(problems, brief):
         times = own["seconds"], peer["seconds"], speed_up(runs, "own")
         sizes = own["peak"], peer["peak"], own["rank"], peer["rank"]
         residuals = f"{own['residual']:.0e}", f"{peer['residual']:.0e}"
-        row(*key, *times, *sizes, *residuals, own["backend"], own["factorizations"])
+        row(*key, *times, *sizes, *residuals, own["backend"], peer["solver"], own["factorizations"])
     ratios = {key: speed_up(runs, "own") for key, runs in results.items()}
     print(
         f"\nGeometric mean {geometric_mean(ratios.values()):.1f}, least {min(ratios.values()):.1f}.", end=""
