@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-lowest lint docs benchmark
+.PHONY: demo test test-all test-lowest lint docs benchmark
 
 demo: .venv/core
 	$(BIN)/lowrank-riccati reduce matrices/fem_heat.mat --tol 1e-4 -o rom.mat
 
 test: .venv/test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+
+test-all: .venv/test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal --slow
 
 test-lowest:
 	PYTHON=$(PYTHON) bash .ci/lowest

@@ -1,4 +1,4 @@
-"""The speed suite beside pyMOR at its faster, at 1e-10, compression and verification included. Prints Markdown.
+"""The speed suite beside pyMOR, at 1e-10, with compression and verification included. Prints Markdown.
 
 python benchmarks/suite.py [--unseen] [--equation lyapunov|riccati] [--model TEXT] [--brief]
 """

@@ -18,6 +18,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(python|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "matrices", tmp_path / "matrices")
@@ -82,6 +83,7 @@ main(["hsv", "model.npz", "--backend", "superlu", "--workers", str(workers)])
 }
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
 @pytest.mark.parametrize("caller", INTERRUPTED)
 @pytest.mark.parametrize("workers", [1, 2])

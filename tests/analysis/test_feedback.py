@@ -44,6 +44,7 @@ def test_the_differential_equation_agrees_with_an_integrator(backend, is_complex
         assert solution.residual < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -112,6 +113,7 @@ def scipy_reaches(s, F, gamma):
     return values[0] > -1e-8 * values[-1]
 
 
+@pytest.mark.slow
 @any_residual
 @paths
 @fields
@@ -164,6 +166,7 @@ def couplings(n, strength):
     return [strength * sp.diags_array(rng.normal(size=n - k), offsets=k, format="csr") for k in (0, 1)]
 
 
+@pytest.mark.slow
 @paths
 @fields
 @pytest.mark.parametrize("side", ["B", "C"])
@@ -200,6 +203,7 @@ def test_a_series_that_diverges_says_so_early(backend):
     assert len(steps) < 150
 
 
+@pytest.mark.slow
 @any_residual
 @paths
 @settings(max_examples=1)

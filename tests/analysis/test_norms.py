@@ -53,6 +53,7 @@ def test_the_hinf_norm_is_slicots(name, backend):
     assert lr.hinf_norm(s, backend=backend) == pytest.approx(slicot_norm(s), rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["iss", "CDplayer", "build"])
 def test_the_hinf_norm_of_public_models_is_slicots(data, name):
     s = lr.load_system(data / f"models/slicot/{name}.mat")
@@ -160,6 +161,7 @@ def test_irka_is_never_unstable_nor_worse_than_its_start(seed, order):
     assert h2_error(s, rom) <= (1 + 1e-6) * h2_error(s, lr.balanced_truncation(s, order).system)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["small", "discrete", "sparse", "index 1"])
 @settings(max_examples=2)
 @given(seed=st.integers(0, 2**32))

@@ -69,6 +69,7 @@ def test_a_tree_is_not_mistaken_for_a_thick_mesh():
     assert Family(tree + tree.T).fill.entries < 20 * 2**14
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("supplies", [1, 20, 150])
 @pytest.mark.parametrize("backend", ["auto", "superlu", "amg"])
 def test_a_line_with_supply_nodes_is_neither_overestimated_nor_filled_in(supplies, backend):
@@ -125,6 +126,7 @@ def test_kept_factorizations_stay_within_the_budget(kept, monkeypatch):
     assert riccati_residual(X, s.A, s.B, s.C) <= 1.05e-10
 
 
+@pytest.mark.slow
 def test_factorizations_made_in_other_threads_are_freed():
     """SciPy leaks a SuperLU object that dies in another thread than its maker."""
     matrix, box = lr.gallery.heat(120).A.tocsc(), []

@@ -33,6 +33,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("method", ["auto", "rational_krylov"])
 def test_relaxed_multigrid_solves_leave_the_residual_true(name, method):
@@ -157,6 +158,7 @@ class OwnFactorization:
         self.solve, self.solve_adjoint = lu.solve, lambda rhs: lu.solve(rhs, "H")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", RICCATI)
 @pytest.mark.parametrize(("is_complex", "discrete"), [(False, False), (True, False), (False, True)])
 def test_matrix_free_riccati_equations(method, is_complex, discrete):
@@ -166,6 +168,7 @@ def test_matrix_free_riccati_equations(method, is_complex, discrete):
     assert distance(X.K, dense_gain(s.A, s.B, s.C, s.E, discrete=discrete)) < 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", LINEAR)
 def test_the_b_form_needs_no_adjoint(method):
     s = plant(20)

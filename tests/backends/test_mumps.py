@@ -40,6 +40,7 @@ def run(tmp_path):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_every_rank_gets_the_serial_result(run, tmp_path, ranks):
     done = run(
@@ -63,6 +64,7 @@ def test_every_rank_gets_the_serial_result(run, tmp_path, ranks):
         assert distance(result["G"], s.transfer_function([2j, 1])) < 1e-10
 
 
+@pytest.mark.slow
 def test_a_dropped_factorization_passes_on_its_analysis(run):
     done = run("""
         X = lr.lyapunov(s.A, B=s.B, backend="mumps", memory=1, shifts=[-50, -400, -3000])
@@ -72,6 +74,7 @@ def test_a_dropped_factorization_passes_on_its_analysis(run):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_the_librarys_errors_are_raised_on_every_rank(run, tmp_path):
     done = run("""
         try:
@@ -83,6 +86,7 @@ def test_the_librarys_errors_are_raised_on_every_rank(run, tmp_path):
     assert np.load(tmp_path / "0.npy") == np.load(tmp_path / "1.npy")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "script",
     [
@@ -105,6 +109,7 @@ def test_an_error_on_one_rank_ends_all_with_its_message(run, script):
     assert "out of luck" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_structure_is_factored_as_symmetric_and_its_inertia_known(run):
     done = run("""
         from scipy.sparse.linalg import spsolve
@@ -134,6 +139,7 @@ def test_a_structure_is_factored_as_symmetric_and_its_inertia_known(run):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_a_lack_of_workspace_is_retried_and_a_lack_of_memory_named(run):
     done = run("""
         exact, run = s.transfer_function(1.0), mumps._run

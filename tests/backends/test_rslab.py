@@ -115,6 +115,7 @@ def test_a_saddle_point_is_solved_and_a_singular_matrix_reported():
             prepared(singular, np.eye(2)).factorize(0.0)
 
 
+@pytest.mark.slow
 def test_auto_takes_it_for_solids_and_beside_cholmod_for_their_complex_shifts(monkeypatch, no_superlu):
     terms, flat = solid(5), lr.gallery.heat(60).A
     with monkeypatch.context() as wheels_alone:
@@ -180,6 +181,7 @@ def test_a_complex_factorization_that_cannot_fit_is_refused_before_it_starts(mon
         engine.factorize(600j)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="forks, and sends a POSIX signal")
 def test_a_forked_child_can_solve_and_ctrl_c_cancels_a_factorization():
     script = """

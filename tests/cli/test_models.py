@@ -164,6 +164,7 @@ def test_a_netlist_takes_its_ports_from_the_flags(facts, folder):
     assert facts("info rc.cir --input I1 --output V(b)")["output_names"] == ["V(b)"]
 
 
+@pytest.mark.slow
 def test_the_bridge_goes_from_its_export_to_a_reduced_model_in_one_command(run, data, folder):
     (folder / "bridge").symlink_to(data / "models/structures/bridge")
     run("reduce bridge/ --input 2035:UZ --output 2102:UZ --rayleigh 0.0095 0.0019 -o rom.mat")

@@ -18,6 +18,7 @@ import lowrank_riccati as lr
 COMMAND = [sys.executable, "-m", "lowrank_riccati.cli"]
 
 
+@pytest.mark.slow
 def test_progress_shows_on_a_terminal_and_ctrl_c_there_keeps_the_work(folder):
     pty, termios = require("pty"), require("termios")
     lr.gallery.heat(40).save("heat.mat")
@@ -54,6 +55,7 @@ main(["gramian", "heat.mat", "-o", "P.npz"])
     assert lr.load_solution("P.partial.npz").rank > 0
 
 
+@pytest.mark.slow
 def test_a_pipe_without_unicode_gets_the_listing():
     environment = os.environ | {"PYTHONIOENCODING": "latin-1"}
     result = subprocess.run([*COMMAND, "gallery"], capture_output=True, env=environment, timeout=60)
@@ -81,6 +83,7 @@ def on_two_ranks():
     return run
 
 
+@pytest.mark.slow
 def test_two_ranks_report_once_and_give_the_serial_result(on_two_ranks, flow):
     result = on_two_ranks("reduce flow.mat --order 5 -o rom.mat --json")
     assert result.returncode == 0, result.stderr
@@ -89,6 +92,7 @@ def test_two_ranks_report_once_and_give_the_serial_result(on_two_ranks, flow):
     assert np.allclose(parallel.transfer_function(3j), serial.transfer_function(3j), rtol=1e-6, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "code", "message"),
     [

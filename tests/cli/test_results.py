@@ -141,6 +141,7 @@ def test_model_flags_assemble_the_model(facts, flow):
     assert facts("info flow.mat --dt 0.5")["dt"] == 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "suffix", "signature"),
     [

@@ -21,6 +21,7 @@ sys.exit(pytest.main(["-o", "filterwarnings=", *sys.argv[1:]]))
 """
 
 
+@pytest.mark.slow
 def test_scipys_own_tests_pass_with_compat_patched_in(tmp_path):
     folder = Path(scipy.linalg.__file__).parent / "tests"
     files = [str(file) for file in (folder / "test_solvers.py", folder / "test_batch.py") if file.exists()]

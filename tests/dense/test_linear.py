@@ -202,6 +202,7 @@ def test_factors_give_the_published_hankel_singular_values(data, name):
     assert abs(np.pad(values, (0, len(published) - len(values))) - published).max() < 1e-8 * published[0]
 
 
+@pytest.mark.slow
 def test_factors_of_the_badly_scaled_transmission_line(data):
     values = hankel_singular_values(False, *slicot(data, "tline")[:4])
     assert values[:3] == pytest.approx([32568.5, 32568.0, 21314.2], rel=1e-5)

@@ -142,6 +142,7 @@ def test_named_method_raises_where_it_reaches_a_solution_that_does_not_stabilize
     assert dense.care(1, 0, 1).X.item() == pytest.approx(2)
 
 
+@pytest.mark.slow
 @both_times
 @pytest.mark.parametrize("kind", ["unstable", "single", "pair", "Jordan"])
 @given(draws(3))
@@ -153,6 +154,7 @@ def test_mode_that_no_input_reaches_is_named(discrete, kind, draw):
     assert abs(np.linalg.eigvals(corner) - caught.value.eigenvalue).min() < 1e-6
 
 
+@pytest.mark.slow
 @both_times
 @pytest.mark.parametrize("kind", ["single", "pair", "Jordan"])
 @given(draws(3))
@@ -233,6 +235,7 @@ def test_quiet_solvers_raise_but_never_warn():
             assert abs(caught.value.eigenvalue) == pytest.approx(1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The equation is critical")
 @pytest.mark.parametrize("collection", ["generated_examples", "tabulated_examples"])
 def test_carex_and_darex_residuals_are_within_ten_times_scipys(collection):

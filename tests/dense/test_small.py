@@ -52,6 +52,7 @@ def awkward(rng, discrete):
     return units * (U @ T @ U.T) / units.T, units * B, (C / units) @ (C / units).T
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("discrete", [False, True])
 @pytest.mark.parametrize("is_riccati", [False, True])
 def test_awkward_equations_end_as_with_the_general_solvers(discrete, is_riccati):

@@ -93,6 +93,7 @@ def test_an_indefinite_solution_is_not_passed_off_as_a_factor():
         equation.solve_lr(pymor_solvers().riccati_lr)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("reductor", "method"), [("BTReductor", "adi"), ("LQGBTReductor", "radi")])
 def test_reductors_give_the_same_model_after_the_one_line_change(system, reductor, method):
     steps = []

@@ -41,6 +41,7 @@ def disguised(disguise, kind="continuous"):
 CASES = [(disguise, "continuous") for disguise in ("random", "blocks", "stiff source", "penalty")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "adi"])
 @pytest.mark.parametrize(("disguise", "kind"), [*CASES, ("blocks", "discrete")])
 def test_norm_hankel_values_and_reduction_see_through_a_disguise(disguise, kind, method):
@@ -58,6 +59,7 @@ def test_norm_hankel_values_and_reduction_see_through_a_disguise(disguise, kind,
     assert error <= 1.001 * reductor.error_bounds()[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "radi"])
 @pytest.mark.parametrize(("disguise", "kind"), CASES)
 def test_lqg_balancing_sees_through_a_disguise(disguise, kind, method):
@@ -88,6 +90,7 @@ def test_a_beam_in_si_units_has_the_hankel_values_of_its_modes():
     assert np.abs(to_pymor(system).hsv()[:3] - values).max() < 1e-6 * values[0]
 
 
+@pytest.mark.slow
 def test_tiny_masses_count_as_none():
     heat, rng = lr.gallery.heat(10), np.random.default_rng(0)
     is_light = np.outer(*[np.arange(10) % 2] * 2).ravel() > 0

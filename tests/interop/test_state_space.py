@@ -89,6 +89,7 @@ def test_a_missing_library_is_named_with_its_cure(monkeypatch, convert, module):
         convert(lr.System([[-1.0]], [1], [1]))
 
 
+@pytest.mark.slow
 def test_no_optional_library_is_imported_before_it_is_needed():
     script = (
         "import sys, lowrank_riccati.interop, lowrank_riccati.cli, lowrank_riccati.plot; print(*sys.modules)"

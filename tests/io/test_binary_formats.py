@@ -84,6 +84,7 @@ def test_a_reader_of_hdf5_that_hangs_ends_itself():
         assert worker.wait(30) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["flat", "struct", "npz"])
 def test_an_unrelated_huge_variable_takes_no_memory(tmp_path, model, is_model, kind):
     variables = {"snapshots": np.zeros((2000, 2000)), **model}
@@ -158,6 +159,7 @@ def test_files_that_only_look_like_matrix_files_are_recognized(tmp_path):
             load_matrix(tmp_path / name)
 
 
+@pytest.mark.slow
 def test_heavy_libraries_are_imported_only_when_needed():
     code = "import sys, lowrank_riccati.io; print({'h5py', 'pooch', 'scipy.io'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"

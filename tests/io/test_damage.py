@@ -98,6 +98,7 @@ def is_sound(matrix):
     return matrix.ndim == 2 and np.isfinite(matrix.data if sp.issparse(matrix) else matrix).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MATRICES)
 @settings(max_examples=120)
 @given(edits=edits)
@@ -106,6 +107,7 @@ def test_a_mutated_matrix(tmp_path, samples, name, edits):
     assert matrix is None or is_sound(matrix)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SYSTEMS)
 @settings(max_examples=120)
 @given(edits=edits)
@@ -129,6 +131,7 @@ def test_a_mutated_solution(tmp_path, samples, name, edits):
     assert solution is None or (isinstance(solution, LowRankSolution) and solution.Z[0, 0] == 1 + 2j)
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(edits=edits)
 def test_a_mutated_hdf5_file(tmp_path, samples, monkeypatch, edits):
@@ -137,6 +140,7 @@ def test_a_mutated_hdf5_file(tmp_path, samples, monkeypatch, edits):
     assert system is None or is_sound(system.A)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["saved.mat", "saved.npz", "struct.mat", "set.zip", "set.tar.gz"])
 def test_a_truncated_system_is_always_refused(tmp_path, samples, name):
     step = 1 if name == "saved.mat" else 13
@@ -173,6 +177,7 @@ def load_export(folder, files):
     return None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("program", EXPORTS)
 @settings(max_examples=50)
 @given(edits=edits, which=st.integers(0, 5), is_scanned=st.booleans())
@@ -186,6 +191,7 @@ def test_a_mutated_export(tmp_path, truss, monkeypatch, program, edits, which, i
     assert matrix is None or is_sound(matrix)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("program", EXPORTS)
 def test_a_truncated_export_is_refused_or_announced(tmp_path, truss, same, recwarn, program):
     files = {name: text.encode() for name, text in truss.files(program).items()}

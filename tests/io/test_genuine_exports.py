@@ -144,6 +144,7 @@ def shipped_with(package, file):
     return Path(spec.submodule_search_locations[0], file)
 
 
+@pytest.mark.slow
 def test_an_ansys_full_file_has_its_published_frequencies(structure_of, tmp_path):
     words = np.fromfile(shipped_with("ansys.mapdl", "reader/examples/file.full"), "<i4")
     # Point the header's entries for the damping at the mass matrix.
@@ -172,6 +173,7 @@ def in_process(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_a_nastran_op4_file_is_a_structure_with_its_loads(structure_of, in_process):
     with pytest.warns(UserWarning, match="left unused: VA .*MUG1"):
         system = load_system(shipped_with("pyyeti", "tests/nas2cam_extseout/inboard.op4"), rayleigh=(0, 1e-3))
@@ -212,6 +214,7 @@ def test_a_mutated_or_truncated_op4_file_gives_a_matrix_or_an_input_error(
         assert np.isfinite(matrix.data).all()
 
 
+@pytest.mark.slow
 def test_a_full_file_that_is_cut_short_is_refused(tmp_path):
     (tmp_path / "cut.full").write_bytes(
         shipped_with("ansys.mapdl", "reader/examples/file.full").read_bytes()[:600_000]

@@ -51,6 +51,7 @@ def test_the_published_values_of_public_netlists(data):
     assert_passive_form(read_netlist(folder / "bus8bit8seg.sp", outputs="V(0,TDn1a1)"))
 
 
+@pytest.mark.slow
 @settings(max_examples=100)
 @given(seed=st.integers(0, 2**32), nodes=st.integers(2, 9))
 def test_random_rlc_netlists_agree_with_a_tableau_of_their_branches(tmp_path, seed, nodes):

@@ -197,6 +197,7 @@ SPLINTERS = [*"0 \n+*;$=(){}',.-/^\0é²İ\x85", "1e308", "1e-320", "-1", "gnd",
 SPLINTERS += [".ends", ".subckt", ".include", ".lib"]
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(seed=st.integers(0, 2**32), is_exported=st.booleans())
 def test_a_mutated_netlist_gives_a_model_or_an_input_error(tmp_path, seed, is_exported):

@@ -77,6 +77,7 @@ def systems(draw):
     return System(matrix(n, n, may_be_sparse=True), matrix(n, m), matrix(p, n), matrix(p, m), E, dt)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", SYSTEM_SUFFIXES)
 @given(system=systems())
 def test_a_system_comes_back_whole_whatever_was_saved_before(tmp_path, suffix, system):

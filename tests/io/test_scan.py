@@ -46,6 +46,7 @@ def tables(draw):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(table=tables(), edits=edits)
 def test_a_scan_agrees_with_python_on_exactly_the_well_formed_texts(table, edits):

@@ -120,6 +120,7 @@ def test_a_fault_is_named_with_the_file(load, text, fault):
         load(text)
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(
     X=arrays(

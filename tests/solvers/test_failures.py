@@ -51,6 +51,7 @@ def test_a_large_problem_is_never_made_dense():
         lr.lyapunov(-sp.eye_array(10**5), B=np.ones(10**5), method="dense")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [*({"method": m} for m in LINEAR), *({"shifts": s} for s in ("penzl", "projection", [-40, -900]))],
@@ -64,6 +65,7 @@ def test_an_unstable_eigenvalue_is_reported_within_a_few_steps(options):
     assert len(steps) <= 12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", LINEAR)
 @pytest.mark.parametrize("eigenvalue", [0.2 + 4.5j, 3j, 0, 5000])
 def test_oscillating_marginal_and_fast_instabilities_are_reported(method, eigenvalue):
@@ -152,6 +154,7 @@ def test_a_tolerance_below_rounding_warns_with_the_level_reached(method):
     assert caught[0].filename == __file__
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", *LINEAR[:3]])
 def test_without_a_low_rank_solution_the_solver_stops_within_its_budget(method):
     n, columns = 6000, []
@@ -173,6 +176,7 @@ def test_the_ends_of_the_cayley_transform_hide_no_instability(method, eigenvalue
     assert caught.value.eigenvalue == pytest.approx(eigenvalue)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", *LINEAR[:3]])
 @pytest.mark.parametrize("size", [21, 30, 45])
 def test_a_non_normal_model_of_the_wrong_sign_is_reported_as_unstable(method, size):

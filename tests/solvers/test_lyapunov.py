@@ -30,6 +30,7 @@ def test_weight_enters_the_constant_term(method, weight):
     assert (X.D is None) == (np.linalg.eigvalsh(weight)[0] > -1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", LINEAR[:3])
 @pytest.mark.parametrize("tol", [1e-3, 1e-7, 1e-10])
 @pytest.mark.parametrize("model", ["convection_diffusion", "fem_heat"])
@@ -66,6 +67,7 @@ def test_the_shift_zero_is_smith_iteration():
     assert distance(X.to_dense(), terms @ terms.T) < 1e-10
 
 
+@pytest.mark.slow
 def test_default_shifts_reuse_their_factorizations():
     s = lr.gallery.heat(120)
     adaptive, projection = (
@@ -102,6 +104,7 @@ def test_unstable_projections_of_a_stable_matrix_do_no_harm(method):
     assert linear_residual(lr.lyapunov(A, B=B, method=method, tol=1e-9), A, B) <= 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "rational_krylov"])
 def test_a_badly_scaled_model_has_the_solution_of_the_well_scaled_one(method):
     s = lr.gallery.convection_diffusion(25, velocity=(10, 5))

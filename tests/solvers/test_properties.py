@@ -58,6 +58,7 @@ def check(solve, true_residual, A, E, constant):
     return X
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", *LINEAR])
 @settings(max_examples=60)
 @given(problems())
@@ -76,6 +77,7 @@ def test_linear_equations(method, problem):
         assert X.converged or kind not in ("stable", "rank-deficient") or method == "adi"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", *RICCATI])
 @settings(max_examples=60)
 @given(problems())
@@ -92,6 +94,7 @@ def test_riccati_equations(method, problem):
     assert X.residual < 1e-8 or kind not in ("stable", "rank-deficient")
 
 
+@pytest.mark.slow
 def test_calls_from_several_threads_give_the_results_of_calls_in_turn():
     models = [plant(50, seed=seed) for seed in range(4)]
 

@@ -23,6 +23,7 @@ def test_gain_is_scipys_with_E_R_and_S(method, is_complex, discrete, growth):
     assert (X.D, X.stats.method, np.iscomplexobj(X.Z)) == (None, method, is_complex)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", RICCATI)
 @pytest.mark.parametrize(
     "terms",
@@ -36,6 +37,7 @@ def test_an_indefinite_constant_term_gives_an_indefinite_solution(method, terms)
     assert distance(X.K, dense_gain(s.A, s.B, s.C, s.E, **terms)) < 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", SPARSE)
 @pytest.mark.parametrize("strength", [1, 1e4])
 def test_three_unstable_modes_of_40000_are_stabilized_without_K0(method, strength):
@@ -52,6 +54,7 @@ def with_block(block, b, c, size=20):
     return sp.block_diag([s.A, block], format="csr"), np.r_[s.B, np.reshape(b, (-1, 1))], np.c_[s.C, [c]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", RICCATI)
 @pytest.mark.parametrize(
     ("block", "b", "c"),
@@ -72,6 +75,7 @@ def test_unseen_and_marginal_modes_end_up_stable(method, block, b, c):
     assert riccati_residual(X, A, B, C) <= 1.1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", RICCATI)
 @pytest.mark.parametrize("seen", [0, 1])
 def test_an_unstabilizable_mode_is_named(method, seen):
@@ -85,6 +89,7 @@ def test_one_input_cannot_move_a_double_eigenvalue():
         lr.care(*with_block(2 * np.eye(2), [1, 2], [1, -1]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", RICCATI)
 def test_without_outputs_the_unstable_modes_are_mirrored(method):
     A, B, C = with_block([[3.0]], [1], [0])
@@ -93,6 +98,7 @@ def test_without_outputs_the_unstable_modes_are_mirrored(method):
     assert not lr.care(A[:-1, :-1], B[:-1], 0 * C[:, :-1], method=method).K.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", RICCATI)
 @pytest.mark.parametrize("discrete", [False, True])
 def test_K0_must_stabilize_and_does_not_change_the_answer(method, discrete):
@@ -104,6 +110,7 @@ def test_K0_must_stabilize_and_does_not_change_the_answer(method, discrete):
         solve(s.A, s.B, s.C, E=s.E, K0=-K0, method=method)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The residual is")
 @pytest.mark.parametrize("method", ["radi", "newton_adi"])
 @pytest.mark.parametrize("seed", range(8))
@@ -172,6 +179,7 @@ def test_scalar_care_has_its_closed_form():
         assert X.to_dense()[0, 0] == pytest.approx((a + la.norm([a, b * c])) / b**2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_newton_recovers_when_inexact_steps_lose_stability(seed, monkeypatch):
     monkeypatch.setattr("lowrank_riccati.iterations.newton.FORCING", 0.8)
@@ -181,6 +189,7 @@ def test_newton_recovers_when_inexact_steps_lose_stability(seed, monkeypatch):
     assert distance(lr.care(A, B, C, method="newton_adi").K, dense_gain(A, B, C)) < 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", SPARSE)
 @pytest.mark.parametrize("symmetric", [False, True])
 @pytest.mark.parametrize("eigenvalue", [0.01, 1, 100, 3e3, 1e5, 1e7])

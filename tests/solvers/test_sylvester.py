@@ -39,6 +39,7 @@ def test_a_zero_constant_term_has_the_solution_zero():
     assert (X.shape, X.rank, X.residual) == ((81, 25), 0, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("discrete", [False, True])
 @pytest.mark.parametrize("size", [6, 21])
 def test_cross_gramian_of_a_siso_system_carries_its_hankel_singular_values(discrete, size):

@@ -63,6 +63,7 @@ def test_the_static_gain_can_be_kept(name, band):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PLANTS)
 @pytest.mark.parametrize("band", [None, (0, 100)])
 def test_unstable_poles_are_refused_or_kept_exactly(name, band):
@@ -206,6 +207,7 @@ def circuit(data):
     return load
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "high", "states"),
     [
@@ -224,11 +226,13 @@ def test_public_circuits_reduce_in_their_bands(circuit, name, high, states):
     assert band_error(s, reduction, 8) <= 1e-4
 
 
+@pytest.mark.slow
 def test_a_clock_tree_without_a_band_is_soon_told_to_give_one(circuit):
     with pytest.raises(lr.ConvergenceError, match="band="):
         lr.balanced_truncation(circuit("clock_tree"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preserve", [None, "passivity"])
 def test_an_improper_circuit_reduces_on_the_whole_axis_and_keeps_its_growth(circuit, preserve, tmp_path):
     s = circuit("MNA_1")
@@ -241,6 +245,7 @@ def test_an_improper_circuit_reduces_on_the_whole_axis_and_keeps_its_growth(circ
         assert_passive(reduced)
 
 
+@pytest.mark.slow
 def test_an_unstable_flow_keeps_its_vortex_shedding(data):
     s = lr.load_system(data / "models/navier_stokes_re500.mat")
     reduction = lr.balanced_truncation(s, tol=1e-3, keep_unstable=True)
@@ -253,6 +258,7 @@ def test_an_unstable_flow_keeps_its_vortex_shedding(data):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dual", [False, True])
 @pytest.mark.parametrize("model", [lr.gallery.fem_heat, lr.gallery.convection_diffusion])
 def test_many_inputs_and_few_outputs_take_solves_with_the_few(model, dual):

@@ -34,6 +34,7 @@ def load(data):
     return load
 
 
+@pytest.mark.slow
 @rounding_allowed
 @pytest.mark.parametrize(
     ("name", "values", "accuracy"),
@@ -70,6 +71,7 @@ def test_reduced_rail_stays_under_its_bound(load):
     assert largest_error(s, reduction.system, 1j * np.logspace(-7, 2, 40)) <= reduction.error_bound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["build", "CDplayer", "iss"])
 def test_lightly_damped_models(load, name):
     s = load(f"slicot/{name}.mat")
@@ -82,6 +84,7 @@ def test_lightly_damped_models(load, name):
     assert riccati_residual(X, s.A, s.B, s.C) <= 1e-9
 
 
+@pytest.mark.slow
 @rounding_allowed
 def test_an_ill_conditioned_riccati_solution_still_gets_a_semidefinite_factor(load):
     s = load("slicot/tline.mat")
@@ -90,6 +93,7 @@ def test_an_ill_conditioned_riccati_solution_still_gets_a_semidefinite_factor(lo
     assert riccati_residual(X, s.A, s.B, s.C, s.E) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["rational_krylov", "extended_krylov"])
 @pytest.mark.parametrize("name", ["rail/rail_5177.mat", "filter2D"])
 def test_krylov_methods_reach_the_default_tolerance(load, name, method):
@@ -97,12 +101,14 @@ def test_krylov_methods_reach_the_default_tolerance(load, name, method):
     assert linear_residual(lr.lyapunov(s.A, B=s.B, E=s.E, method=method), s.A, s.B, s.E) <= 1e-10
 
 
+@pytest.mark.slow
 def test_all_riccati_methods_agree_on_the_rail(load):
     s = load("rail/rail_5177.mat")
     first, *others = (lr.care(s.A, s.B, s.C, E=s.E, method=method).K for method in RICCATI[:4])
     assert max(distance(K, first) for K in others) < 1e-6
 
 
+@pytest.mark.slow
 def test_weak_damping_hidden_in_a_large_diffusion(load):
     iss, heat, rng = load("slicot/iss.mat"), lr.gallery.heat(142, inputs=3), np.random.default_rng(0)
     A, B = sp.block_diag([iss.A, heat.A / 100], format="csr"), np.r_[iss.B, heat.B / 50]
@@ -122,6 +128,7 @@ def test_auto_hands_a_stagnating_adi_over_to_krylov(load):
     assert linear_residual(X, s.A, s.B) <= 1e-9
 
 
+@pytest.mark.slow
 @rounding_allowed
 def test_power_grid(load):
     s = load("bips98_606.mat")
@@ -130,6 +137,7 @@ def test_power_grid(load):
     assert largest_error(s, reduction.system, 1j * np.logspace(-2, 3, 50)) <= reduction.error_bound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_K0", [False, True])
 def test_navier_stokes_feedback(load, data, with_K0):
     s = load("navier_stokes_re500.mat")
@@ -158,6 +166,7 @@ def test_circuit_of_index_two_grows_like_its_capacitance_at_the_ports(load):
     assert distance(M0 + 1e21j * M1, response(s, [1e21j])[0]) < 1e-8
 
 
+@pytest.mark.slow
 @rounding_allowed
 @pytest.mark.parametrize("side", ["B", "C"])
 def test_a_residual_out_of_reach_on_a_stiff_model_ends_its_search_for_slow_modes(load, side):

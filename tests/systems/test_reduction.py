@@ -18,6 +18,7 @@ def frequencies(system):
     )
 
 
+@pytest.mark.slow
 @both_kinds
 @pytest.mark.parametrize("size", [8, 21])
 def test_error_lies_between_the_next_singular_value_and_the_bound(is_complex, discrete, size):
@@ -66,6 +67,7 @@ def test_the_second_gramian_reuses_the_factorizations_of_the_first():
     assert set(P.stats.shifts) & set(Q.stats.shifts)
 
 
+@pytest.mark.slow
 @both_kinds
 def test_h2_norm_is_the_trace_formula(is_complex, discrete):
     s = plant(21, is_complex, discrete)

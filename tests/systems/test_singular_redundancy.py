@@ -62,6 +62,7 @@ def test_ports_on_the_pressure_are_taken_only_if_they_sum_to_zero(k):
             lr.System(s.A, B, C, E=s.E).transfer_function(POINTS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", [2, 3])
 def test_solvers_and_system_calls_see_the_model_without_the_repeated_constraints(index):
     redundant, plain = pair(0, index)
@@ -115,6 +116,7 @@ def test_driven_cavity_has_its_published_gain_at_zero(cavity):
     assert np.linalg.norm(cavity[0].transfer_function(0), 2) == pytest.approx(0.520221, rel=2e-6)
 
 
+@pytest.mark.slow
 def test_driven_cavity_reduces_like_the_flow_with_one_pressure_removed(cavity):
     enclosed, fixed = (lr.System(s.A, s.B[:, :1], s.C[:1], E=s.E) for s in cavity)
     reduction = lr.balanced_truncation(enclosed, tol=1e-3)

@@ -32,6 +32,7 @@ def solved(name, discrete):
     return s, V @ X @ V.T, K @ coordinates
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "discrete"), [*((name, False) for name in MODELS), ("circuit", True), ("mechanism", True)]
 )

@@ -134,6 +134,7 @@ def test_small_singular_structures_have_the_gramian_of_their_finite_part(A, E, o
     np.testing.assert_allclose(lr.lyapunov(A, B=s.B, E=E).to_dense(), expected, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", LINEAR[:3])
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_second_order_systems_factor_at_half_the_size(method, is_complex, monkeypatch):
@@ -158,6 +159,7 @@ def test_stokes_in_discrete_time(method):
     np.testing.assert_allclose(computed[:6], hsv[:6], atol=1e-6 * hsv[0])
 
 
+@pytest.mark.slow
 def test_adi_is_not_abandoned_while_it_works_through_many_resonances():
     s = lr.gallery.mass_spring_damper(2000, damping=0.02)
     X = lr.lyapunov(s.A, B=s.B, E=s.E)

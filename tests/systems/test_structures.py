@@ -70,6 +70,7 @@ def errors(s, reduction, count=20, lowest=0.0, most=60):
 KINDS = ["rayleigh", "dashpot", "uneven", "gyroscopic", "massless", "penalty"]
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     kind=st.sampled_from(KINDS),
@@ -102,6 +103,7 @@ def test_any_structure_with_any_options_meets_tol_or_says_why_not(
         assert distance(reduction.system.transfer_function(0), structural_response(s, [0])[0]) < 1e-8
 
 
+@pytest.mark.slow
 @any_residual
 @pytest.mark.parametrize("kind", KINDS[:4])
 def test_norms_and_gains_are_those_of_the_dense_model_in_its_modes(kind):
@@ -152,6 +154,7 @@ def test_a_free_solid_names_its_six_rigid_modes_and_keeps_them_as_a_structure(tm
     np.testing.assert_array_equal(full(lr.load_system(tmp_path / "rom.mat").to_second_order().damping), D)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["second order", "kept", "first order"])
 def test_an_undamped_structure_reduces_in_a_band_and_only_there(form):
     s = structure(30, ratio=0)
@@ -167,6 +170,7 @@ def test_an_undamped_structure_reduces_in_a_band_and_only_there(form):
     assert reduction.order <= 5 * np.count_nonzero(poles < 4000)
 
 
+@pytest.mark.slow
 def test_without_low_rank_on_the_whole_axis_the_error_comes_early_and_asks_for_a_band():
     s, rounds = lr.gallery.mass_spring_damper(60, 2, damping=1e-5), []
     with pytest.raises(lr.ConvergenceError, match=r"no low-rank.*band="):
@@ -210,6 +214,7 @@ def public_structure(folder, name):
     return lr.System.second_order(M, alpha * M + beta * K + (file["C"] if is_shaft else 0), K, B, Cp=B)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "values", "order"),
     [
@@ -227,6 +232,7 @@ def test_real_structures_reduce_with_defaults(data, name, values, order):
     assert errors(s, reduction, 8, most=46)[1].max() <= reduction.error_bound
 
 
+@pytest.mark.slow
 def test_the_free_rotor_keeps_its_rigid_modes(data):
     with warnings.catch_warnings(action="ignore"):
         s = lr.load_system(

@@ -48,6 +48,7 @@ def assert_alike(found, expected):
         assert distance(np.atleast_1d(mine), np.atleast_1d(theirs)) < 1e-6
 
 
+@pytest.mark.slow
 @any_residual
 @pytest.mark.parametrize("name", MODELS)
 @settings(max_examples=3)
@@ -60,6 +61,7 @@ def test_states_equations_and_time_may_have_any_units(plain, name, kinds, seed):
     assert_alike((norm / np.sqrt(rate), hsv, K / right, L / left[:, None] / rate), expected)
 
 
+@pytest.mark.slow
 @any_residual
 @pytest.mark.parametrize("name", ["dense", "dense, index 2", "symmetric", "convection", "complex"])
 @settings(max_examples=2)
@@ -70,6 +72,7 @@ def test_a_stiff_source_changes_nothing(plain, name, decades):
     assert_alike((norm, hsv, K[:, : s.n], L[: s.n]), expected)
 
 
+@pytest.mark.slow
 @any_residual
 @pytest.mark.parametrize("size", [8, 21])
 @pytest.mark.parametrize("penalty", [1e9, 1e14, 1e20, 1e25, 1e30])
@@ -79,6 +82,7 @@ def test_a_penalty_is_as_good_as_the_boundary_value_that_it_imposes(size, penalt
     assert_alike((norm, hsv, K[:, inside], L[inside]), answers(exact))
 
 
+@pytest.mark.slow
 @any_residual
 @pytest.mark.parametrize("name", ["dense", "symmetric", "discrete"])
 def test_the_cross_gramian_and_lqg_balancing_have_no_units_either(name):
@@ -249,6 +253,7 @@ CASES = [
 ]
 
 
+@pytest.mark.slow
 @any_residual
 def test_a_barely_unstable_mode_that_the_output_barely_sees_is_moved(data):
     s = lr.load_system(data / "cases/oscillators.mat")
@@ -263,6 +268,7 @@ def test_small_hard_models_have_their_known_values(data, name, check):
     np.testing.assert_allclose(*check(lr.load_system(file), file), rtol=5e-5)
 
 
+@pytest.mark.slow
 @any_residual
 @pytest.mark.parametrize("name", ["rail/rail_5177.mat", "filter2D", "t2dal.mat", "slicot/iss.mat"])
 def test_public_models_in_other_units(data, name):
