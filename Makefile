@@ -6,11 +6,8 @@ BIN := .venv/bin
 demo: .venv/core
 	$(BIN)/lowrank-riccati reduce matrices/fem_heat.mat --tol 1e-4 -o rom.mat
 
-test: .venv/test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
-
-test-all: .venv/test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal --slow
+test test-all: .venv/test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(if $(filter test-all,$@),--slow)
 
 test-lowest:
 	PYTHON=$(PYTHON) bash .ci/lowest

@@ -82,18 +82,19 @@ class VCycle:
         self._smoothers: list[Chebyshev] = []
         self._transfers: list[Transfer] = []
         self._inverse: Matrix | None = None
-        level = finest
-        while True:
+
+        def value_on(level: Level) -> tuple[Stencil, Matrix]:
             stencil = level.stencil.H if adjoint else level.stencil
-            entries = stencil.entries(shift.conjugate() if adjoint else shift)
-            if level is finest:
-                #: A power of two that brings the entries into the range of single precision.
-                self.scale = float(np.exp2(np.frexp(np.abs(entries).max(initial=0))[1] - 1.0))
-                self._single = np.complex64 if entries.dtype.kind == "c" else np.float32
-            entries *= 1 / self.scale
-            if level is finest:
-                #: The value divided by `scale`, in double precision. That is what the cycle inverts.
-                self.matrix = stencil.matrix(entries)
+            return stencil, stencil.entries(shift.conjugate() if adjoint else shift)
+
+        level, (stencil, entries) = finest, value_on(finest)
+        #: A power of two that brings the entries into the range of single precision.
+        self.scale = float(np.exp2(np.frexp(np.abs(entries).max(initial=0))[1] - 1.0))
+        self._single = np.complex64 if entries.dtype.kind == "c" else np.float32
+        entries *= 1 / self.scale
+        #: The value divided by `scale`, in double precision. That is what the cycle inverts.
+        self.matrix = stencil.matrix(entries)
+        while True:
             if stencil.n <= COARSEST:
                 self._inverse = _inverse(stencil.matrix(entries).toarray()).astype(self._single)
                 return
@@ -104,6 +105,8 @@ class VCycle:
                 return
             self._transfers.append(transfer)
             level = transfer.coarse
+            stencil, entries = value_on(level)
+            entries *= 1 / self.scale
 
     def _cycle(self, depth: int, b: Vector) -> Vector:
         if depth == len(self._smoothers):
