@@ -201,5 +201,5 @@ def test_the_search_for_unstable_modes_ends_however_widely_the_rates_spread(monk
     steps = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(19, 20))
     A = sp.csr_array(-sp.kronsum(steps.T @ steps, steps.T @ steps) - leak * sp.eye_array(400))
     E = sp.diags_array(10 ** np.random.default_rng(0).uniform(-decades, 0, 400), format="csr")
-    with session(A, E, Options(), 1) as operators:
+    with session(A, E, Options(workers=1), 1) as operators:
         assert not len(spectrum.unstable_modes(operators.pencil()).values)
