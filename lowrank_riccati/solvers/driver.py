@@ -116,10 +116,10 @@ def _for_standard_form(equation: Equation, known: Outcome, tolerance: float) -> 
 class Driver:
     """Solves one equation. With `dense`, every step is taken on the whole space."""
 
-    def __init__(self, pencil: Pencil, options: Options, dense: bool = False) -> None:
-        self.options, self._dense, self._resources = options, dense, pencil.resources
+    def __init__(self, pencil: Pencil, options: Options, dense: bool = False, switch: bool = True) -> None:
+        self.options, self.is_dense, self._resources = options, dense, pencil.resources
         self.journal = Journal(pencil, options, "dense" if dense else options.method)
-        self._runner = Runner(options, self.journal)
+        self._runner = Runner(options, self.journal, switch)
         self._is_careful = False
 
     def be_careful(self) -> None:
@@ -130,7 +130,7 @@ class Driver:
         """Run the chosen method, and after a stagnation the one that takes over. Return the last step."""
         if self._is_careful:
             return self._runner.run(adi_method(problem), replace(problem, final_target=0.0), scale, store)
-        method = "dense" if self._dense else first_method(problem, self.options)
+        method = "dense" if self.is_dense else first_method(problem, self.options)
         method = "rational_krylov" if "rational_krylov" in self.journal.methods else method
         return self._runner.run(method, problem, scale, store)
 
@@ -142,7 +142,7 @@ class Driver:
             return None
         goal, standard = equation.goal.at(self.options.tol), equation.standard
         with self._resources.phase("verification"), singular_means_unstable(equation.pencil):
-            return read(goal, standard, X, W, self._dense, XG)
+            return read(goal, standard, X, W, self.is_dense, XG)
 
     def deepen(
         self,
@@ -186,7 +186,7 @@ class Driver:
         is_noise = (
             problem.constant.rank > NOISE_RANK + NOISE_RANK_PER_COLUMN * equation.standard.constant.rank
         )
-        if again and is_noise and not self._dense:
+        if again and is_noise and not self.is_dense:
             with self._resources.phase("iteration"), singular_means_unstable(problem.pencil):
                 reduction = SMOOTHED * problem.target / problem.constant.norm()
                 return draft._replace(X=smooth(equation.standard, X, reduction))
@@ -208,8 +208,11 @@ class Driver:
         tolerance = _for_standard_form(equation, known, max(aim, UNREACHABLE) * equation.scale(known.X))
         draft = self._draft(equation, known.X, tolerance, watch, again)
         try:
-            if draft.stop is not Stop.INTERRUPTED:
+            if draft.stop not in (Stop.INTERRUPTED, Stop.STAGNATED):
                 draft = self.deepen(equation, draft, watch)
+            if draft.stop is Stop.STAGNATED:
+                # The caller has another method in mind, and no use for this X.
+                return known._replace(stop=draft.stop)
             draft = self._compressed(equation, draft, tolerance, leeway=tol / aim)
             return _gauged(equation, verify_semidefinite(equation, draft.X, tol, draft.stop), draft.reading)
         except KeyboardInterrupt:
@@ -296,7 +299,11 @@ class Driver:
         return best._replace(stop=None) if is_rounded and is_usable else best
 
     def finish(self, equation: Equation, outcome: Outcome, K: Matrix | None = None) -> LowRankSolution:
-        """Build the result of a symmetric equation, in the user's units. With a K, X is not kept."""
+        """Return the result of a symmetric equation, or raise. With a K, X is not kept."""
+        return self.journal.accept(self.solution(equation, outcome, K), outcome, equation.goal)
+
+    def solution(self, equation: Equation, outcome: Outcome, K: Matrix | None = None) -> LowRankSolution:
+        """The outcome in the user's units, however good it is."""
         X, units, Z, D = outcome.X, equation.units, None, None
         if K is None:
             Z = units.from_states(X.Z.astype(float if equation.is_real else complex, copy=False))
@@ -304,4 +311,4 @@ class Driver:
             Z = Z if Z.flags.owndata else Z.copy(order="F")
             D, K = None if X.definite else np.diag(X.signs), equation.gain(X)
         K = None if K is None else units.from_equations(K.T).T
-        return self.journal.conclude(LowRankSolution, outcome, equation.goal, Z=Z, D=D, K=K)
+        return self.journal.solution(LowRankSolution, outcome, Z=Z, D=D, K=K)

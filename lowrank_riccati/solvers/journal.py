@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -18,6 +19,24 @@ from .verification import Outcome
 Solution = TypeVar("Solution", LowRankSolution, SylvesterSolution)
 #: No larger relative residual is put down to rounding, however ill-conditioned the equation is.
 LARGEST_ROUNDING = 1e-3
+ADVICE = (
+    "Loosen tol or raise maxiter or memory, try another method, or go on from this error's `partial` "
+    "with X0=."
+)
+
+
+@dataclass(frozen=True)
+class GaveUp:
+    """A solve that has not reached its aim, as a value for a caller who knows another way."""
+
+    stop: Stop
+    #: How far it has come and why it ended, in whole sentences.
+    account: str
+    partial: Any
+
+    def error(self, advice: str = ADVICE) -> ConvergenceError:
+        """The error for a caller who knows no other way."""
+        return ConvergenceError(f"{self.account} {advice}", self.partial)
 
 
 class Journal:
@@ -70,38 +89,50 @@ class Journal:
             shifts=np.array(self._shifts, complex),
         )
 
-    def conclude(self, kind: type[Solution], outcome: Outcome, goal: Goal | None, **factors: Any) -> Solution:
-        """Return the solution, or raise. A `stop` of None says that nothing more can be had."""
-        tol, residual, stop = self._options.tol, float(outcome.residual), outcome.stop
-        solution = kind(
+    def solution(self, kind: type[Solution], outcome: Outcome, **factors: Any) -> Solution:
+        """Put the factors together with the residual and the record of the solve."""
+        return kind(
             **factors,
-            residual=residual,
-            converged=bool(residual <= tol and outcome.is_settled),
+            residual=float(outcome.residual),
+            converged=bool(outcome.residual <= self._options.tol and outcome.is_settled),
             history=np.array(self.history),
             stats=self._stats(),
         )
-        if stop is Stop.INTERRUPTED:
-            raise Interrupted(f"Interrupted at a residual of {residual:.1e}.", solution)
-        if solution.converged or (stop is None and goal is not None and not goal.needs_residual):
-            return solution
-        shortfall = f"The residual is {residual:.1e}, above tol = {tol:.1e}"
-        if stop is None or stop is Stop.SETTLED:
-            warn(f"{shortfall}, but {_excuse(outcome, goal)}.")
-            return solution
+
+    def _shortfall(self, outcome: Outcome) -> str:
+        return f"The residual is {outcome.residual:.1e}, above tol = {self._options.tol:.1e}"
+
+    def gave_up(self, partial: Solution, outcome: Outcome, goal: Goal | None) -> GaveUp:
+        """Say how far a solve has come, and what has stopped it."""
+        assert outcome.stop is not None
+        shortfall = self._shortfall(outcome)
         if goal is not None and not outcome.is_settled:
-            shortfall = (
-                f"{goal.name[0].upper()}{goal.name[1:]} did not settle; the residual is {residual:.1e}"
-            )
-        account = f"{shortfall}, after {len(self.history)} steps of {solution.stats.method}: {stop.value}."
+            name = goal.name[0].upper() + goal.name[1:]
+            shortfall = f"{name} did not settle; the residual is {outcome.residual:.1e}"
+        steps = f"{len(self.history)} steps of {partial.stats.method}"
+        return GaveUp(
+            outcome.stop, f"{shortfall}, after {steps}: {outcome.stop.value}.{self.failure}", partial
+        )
+
+    def accept(self, solution: Solution, outcome: Outcome, goal: Goal | None) -> Solution:
+        """Return the solution, with a warning if it falls short, or raise."""
+        if outcome.stop is Stop.INTERRUPTED:
+            raise Interrupted(f"Interrupted at a residual of {outcome.residual:.1e}.", solution)
+        if solution.converged or (outcome.stop is None and goal is not None and not goal.needs_residual):
+            return solution
+        if outcome.stop in (None, Stop.SETTLED):
+            warn(f"{self._shortfall(outcome)}, but {_excuse(outcome, goal)}.")
+            return solution
+        failure = self.gave_up(solution, outcome, goal)
         if self._options.strict:
-            raise ConvergenceError(
-                f"{account}{self.failure} Loosen tol or raise maxiter or memory, try another method, or go "
-                "on from this error's `partial` with X0=.",
-                solution,
-            )
+            raise failure.error()
         if goal is not None and goal.is_bare:
-            warn(f"{account}{self.failure} The result may be far off.")
+            warn(f"{failure.account} The result may be far off.")
         return solution
+
+    def conclude(self, kind: type[Solution], outcome: Outcome, goal: Goal | None, **factors: Any) -> Solution:
+        """Return the solution with these factors, or raise."""
+        return self.accept(self.solution(kind, outcome, **factors), outcome, goal)
 
 
 def reporter(options: Options) -> Callable[[Progress], None]:

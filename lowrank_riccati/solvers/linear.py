@@ -1,7 +1,7 @@
 """Lyapunov and Stein equations."""
 
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, NotRequired, TypedDict, Unpack
 
 from ..core import checks
 from ..core.errors import InputError
@@ -14,12 +14,75 @@ from .bilinear import checked_terms, solve_bilinear
 from .driver import Driver
 from .equations import Lyapunov
 from .goal import Goal
+from .journal import GaveUp
 from .methods import goes_dense
+from .monitor import Stop
 from .options import LINEAR_METHODS, Keywords, Options
 from .session import collective, require_room, session
 from .starts import initial_guess, require_stable_where_excited, solve_densely
 from .structured import solve_structure
-from .verification import verify
+from .verification import Outcome, verify
+
+
+class Terms(TypedDict):
+    """What makes a linear equation, beside its pencil and its constant term."""
+
+    discrete: bool
+    weight: NotRequired[Any]
+    goal: NotRequired[Goal | None]
+
+
+def _equation(
+    operators: Operators,
+    pencil: Pencil,
+    W: Matrix,
+    *,
+    transposed: bool,
+    discrete: bool,
+    weight: Any = None,
+    goal: Goal | None = None,
+) -> Lyapunov:
+    """Check the data, and bring it to the pencil's units."""
+    units = operators.units
+    if transposed:
+        pencil = pencil.H
+        units = units.H
+    weight = checks.weight_matrix("weight", weight, W.shape[1])
+    require_room("C" if transposed else "B", W, operators.resources)
+    operators.require_consistent(W, transposed)
+    equation = Lyapunov(pencil, units.to_equations(W), weight, discrete)
+    if goal is not None and goal.outputs is not None:
+        goal = replace(goal, outputs=units.H.to_equations(goal.outputs))
+    equation.units = units
+    equation.goal = goal if pencil.has_adjoint else None
+    return equation
+
+
+def _outcome(
+    operators: Operators, equation: Lyapunov, W: Matrix, driver: Driver, transposed: bool, X0: Any
+) -> Outcome:
+    """Solve densely if the equation is small, else by projecting a structure, else by the driver's rounds."""
+    pencil = equation.pencil
+    X = initial_guess(equation, X0)
+    if not equation.constant.rank:
+        return verify(equation, X[:0], driver.options.tol)
+    if driver.is_dense and pencil.order < pencil.n:
+        if pencil.is_unstable_at_infinity():
+            require_stable(pencil)
+        if require_stable_where_excited(equation):
+            driver.be_careful()
+        return driver.solve(equation, X)
+    if driver.is_dense:
+        outcome = solve_densely(operators, equation, driver, transposed)
+        if outcome is not None:
+            return outcome
+        driver.be_careful()
+    if driver.options.method == "auto":
+        ports = (None, adjoint(W)) if transposed else (W, None)
+        outcome = solve_structure(operators, equation, X, driver, transposed, *ports)
+        if outcome is not None:
+            return outcome
+    return driver.solve(equation, X)
 
 
 def solve_linear(
@@ -29,41 +92,36 @@ def solve_linear(
     options: Options,
     *,
     transposed: bool,
-    discrete: bool,
-    weight: Any = None,
     X0: Any = None,
-    goal: Goal | None = None,
+    **terms: Unpack[Terms],
 ) -> LowRankSolution:
     """Solve for W = B, or if `transposed` for W = C*, on the model's `pencil`.
 
     W, the goal's outputs and the result are in the user's units.
     """
-    pencil, units = (pencil.H, operators.units.H) if transposed else (pencil, operators.units)
-    weight = checks.weight_matrix("weight", weight, W.shape[1])
-    require_room("C" if transposed else "B", W, operators.resources)
-    operators.require_consistent(W, transposed)
-    equation = Lyapunov(pencil, units.to_equations(W), weight, discrete)
-    if goal is not None and goal.outputs is not None:
-        goal = replace(goal, outputs=units.H.to_equations(goal.outputs))
-    equation.units, equation.goal = units, goal if pencil.has_adjoint else None
-    X, dense = initial_guess(equation, X0), goes_dense(pencil, equation.constant.rank, options)
-    driver = Driver(pencil, options, dense)
-    if not equation.constant.rank:
-        return driver.finish(equation, verify(equation, X[:0], options.tol))
-    if dense and pencil.order == pencil.n:
-        if (outcome := solve_densely(operators, equation, driver, transposed)) is not None:
-            return driver.finish(equation, outcome)
-        driver.be_careful()
-    elif dense:
-        if pencil.is_unstable_at_infinity():
-            require_stable(pencil)
-        if require_stable_where_excited(equation):
-            driver.be_careful()
-    if options.method == "auto" and not (dense and pencil.order < pencil.n):
-        ports = (None, adjoint(W)) if transposed else (W, None)
-        if (outcome := solve_structure(operators, equation, X, driver, transposed, *ports)) is not None:
-            return driver.finish(equation, outcome)
-    return driver.finish(equation, driver.solve(equation, X))
+    equation = _equation(operators, pencil, W, transposed=transposed, **terms)
+    driver = Driver(equation.pencil, options, goes_dense(pencil, equation.constant.rank, options))
+    return driver.finish(equation, _outcome(operators, equation, W, driver, transposed, X0))
+
+
+def attempt_linear(
+    operators: Operators,
+    pencil: Pencil,
+    W: Matrix,
+    options: Options,
+    *,
+    transposed: bool,
+    X0: Any = None,
+    switch: bool = True,
+    **terms: Unpack[Terms],
+) -> LowRankSolution | GaveUp:
+    """As `solve_linear`, but return `GaveUp` if X has no low rank or, without `switch`, if ADI stagnates."""
+    equation = _equation(operators, pencil, W, transposed=transposed, **terms)
+    driver = Driver(equation.pencil, options, goes_dense(pencil, equation.constant.rank, options), switch)
+    outcome = _outcome(operators, equation, W, driver, transposed, X0)
+    if outcome.stop in (Stop.STAGNATED, Stop.NO_LOW_RANK):
+        return driver.journal.gave_up(driver.solution(equation, outcome), outcome, equation.goal)
+    return driver.finish(equation, outcome)
 
 
 def solve_lyapunov(

@@ -27,7 +27,7 @@ class Stop(Enum):
 
 
 #: The stops that say nothing about the equation.
-ABANDONED = (Stop.INTERRUPTED, Stop.MAXITER, Stop.INNER_SOLVE)
+ABANDONED = (Stop.INTERRUPTED, Stop.MAXITER, Stop.INNER_SOLVE, Stop.STAGNATED)
 #: A projection's dense work grows with the cube of its dimension, which ends it before memory does.
 LARGEST_PROJECTION = 1600
 #: An ADI step is far cheaper than a Krylov step, so ADI goes on unless it is heading for this many shifts,

@@ -29,10 +29,15 @@ def singular_means_unstable(pencil: Pencil) -> Iterator[None]:
 
 
 class Runner:
-    """Runs iterations, and writes their steps to one journal."""
+    """Runs iterations, and writes their steps to one journal.
 
-    def __init__(self, options: Options, journal: Journal) -> None:
-        self._options, self._journal = options, journal
+    With `switch`, rational Krylov takes over where ADI stagnates.
+    """
+
+    def __init__(self, options: Options, journal: Journal, switch: bool) -> None:
+        self._options = options
+        self._journal = journal
+        self._switch = switch
 
     def _run(
         self, method: str, problem: Problem, scale: float, store: Store | None = None
@@ -85,6 +90,6 @@ class Runner:
             singular_means_unstable(problem.pencil),
         ):
             step, stop = self._run(method, problem, scale, store)
-            if stop is Stop.STAGNATED and step is not None:
+            if stop is Stop.STAGNATED and self._switch and step is not None:
                 return self._take_over(problem, scale, step)
         return step, stop
