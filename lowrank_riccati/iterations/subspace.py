@@ -1,68 +1,36 @@
 """A growing orthonormal basis with the pencil projected onto it."""
 
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.sparse.linalg import LinearOperator
 
-from ..core.factors import Columns, beside, column_norms, combine, inner
+from ..backends.protocol import SingularShift
+from ..core.factors import beside, inner
 from ..core.linalg import Matrix, adjoint, hermitian_part
 from ..pencils.base import Pencil
 from ..pencils.matrices import multiply
+from .basis import Basis, RationalKrylov
 
 #: The ratio of the fastest rate to the slowest from which a graded basis is worth its cost.
 GRADED = 1e7
 
 
-class Subspace:
+class Subspace(Basis):
     """The basis V, and A = (T V)* A V and E = (T V)* E V for the test operator T of the pencil's geometry."""
 
     def __init__(self, pencil: Pencil, dtype: type, capacity: int = 64) -> None:
-        self.pencil, self.dtype, self._workers = pencil, dtype, pencil.resources.workers
-        self._columns = Columns(pencil.n, dtype, min(capacity, pencil.order))
-        self.A: Matrix = np.zeros((0, 0), dtype)
-        self.E: Matrix = np.zeros((0, 0), dtype)
         weights, self._test, dynamic = pencil.geometry
         if dynamic is not None:
             weights = dynamic if weights is None else weights * dynamic
-        self._weights = None if weights is None else weights[:, None]
-
-    @property
-    def V(self) -> Matrix:
-        """The basis."""
-        return self._columns.matrix
-
-    @property
-    def dimension(self) -> int:
-        """The number of basis vectors."""
-        return self._columns.count
-
-    def _weigh(self, X: Matrix) -> Matrix:
-        return X if self._weights is None else self._weights * X
-
-    def _purge(self, X: Matrix, cutoff: float) -> Matrix:
-        """One pass of block Gram–Schmidt, keeping the directions of which more than `cutoff` is left."""
-        workers = self._workers
-        if self.dimension:
-            along = combine(self.V, inner(self.V, self._weigh(X), workers), workers)
-            X = np.subtract(X, along, out=along)
-            del along
-        _, rotation = np.linalg.eigh(inner(X, self._weigh(X), workers))
-        X = combine(X, rotation[:, ::-1], workers)
-        # The Gram matrix cannot resolve small lengths, but the rotated columns show them.
-        lengths = self._lengths(X)
-        keep = lengths > cutoff
-        X = X if keep.all() else X[:, keep]
-        X /= lengths[keep]
-        return X
-
-    def _lengths(self, X: Matrix) -> Matrix:
-        return (
-            column_norms(X)
-            if self._weights is None
-            else np.sqrt(np.einsum("ij,ij->j", X.conj(), self._weigh(X)).real)
-        )
+        metric = None if weights is None else partial(np.multiply, weights[:, None])
+        workers = pencil.resources.workers
+        super().__init__(pencil.n, dtype, workers, metric, pencil.project_right, pencil.order, capacity)
+        self.pencil = pencil
+        self.A: Matrix = np.zeros((0, 0), dtype)
+        self.E: Matrix = np.zeros((0, 0), dtype)
 
     def test(self, W: Matrix) -> Matrix:
         """Return (T V)* W."""
@@ -71,29 +39,39 @@ class Subspace:
             W = multiply(T.H if isinstance(T, LinearOperator) else T.conj(copy=False).T, W, self._workers)
         return inner(self.V, W, self._workers)
 
-    def extend(self, block: Matrix, rough: bool = False) -> Matrix:
-        """Add what is new in `block`, and return the new vectors. A `rough` basis skips faint directions."""
-        if self.dtype is float and block.dtype.kind == "c":
-            block = beside(block.real, block.imag)
-        pencil, old, lengths = self.pencil, self.dimension, self._lengths(block)
-        new = np.divide(block, np.where(lengths > 0, lengths, 1), dtype=self.dtype, order="F")
-        new = self._purge(new, 1e-7 if rough else 1e-13)
-        # Rescaling has magnified the rounding errors: off the manifold, and along the old basis.
-        new = self._purge(pencil.project_right(new), 0.01)[:, : pencil.order - old]
-        if not new.shape[1]:
-            return new
-        self._columns.extend(new.shape[1])[:] = new
+    def _append(self, vectors: Matrix) -> None:
+        """Border the projections of A and E as well."""
+        if not vectors.shape[1]:
+            return
+        pencil = self.pencil
+        old = self.dimension
+        super()._append(vectors)
         new = self.V[:, old:]
-        columns = [self.test(apply(new)) for apply in (pencil.apply_A, pencil.apply_E)]
+        A_columns = self.test(pencil.apply_A(new))
+        E_columns = self.test(pencil.apply_E(new))
         if pencil.hermitian and self._test is None:
-            rows = [adjoint(column[:old]) for column in columns]
+            A_rows = adjoint(A_columns[:old])
+            E_rows = adjoint(E_columns[:old])
         else:
-            rows = pencil.sandwich(multiply(self._test, new, self._workers), self.V[:, :old])
-        self.A, self.E = (
-            np.hstack([np.vstack([M, row]), column])
-            for M, row, column in zip((self.A, self.E), rows, columns, strict=True)
-        )
-        return new
+            A_rows, E_rows = pencil.sandwich(multiply(self._test, new, self._workers), self.V[:, :old])
+        self.A = np.hstack([np.vstack([self.A, A_rows]), A_columns])
+        self.E = np.hstack([np.vstack([self.E, E_rows]), E_columns])
+
+    def krylov(self, sources: Matrix, accuracy: float = 1e-12) -> RationalKrylov:
+        """The method that enlarges this space by (A − σ E)⁻¹ `sources`, and so on."""
+        pencil = self.pencil
+
+        def solve(poles: list[complex], sides: list[Matrix]) -> list[Matrix]:
+            blocks = pencil.solve([-pole for pole in poles], sides, accuracy)
+            for pole, block in zip(poles, blocks, strict=True):
+                if not np.isfinite(block).all():
+                    raise SingularShift(-pole)
+            return blocks
+
+        def mass(V: Matrix) -> Matrix:
+            return pencil.project_left(pencil.apply_E(V))
+
+        return RationalKrylov(self, solve, mass, pencil.project_left(sources))
 
     def seed(self, w: Matrix, steps: int) -> None:
         """Span w and what A makes of it, with E's diagonal standing in for E. Needs no factorization."""
@@ -114,10 +92,9 @@ class Subspace:
         if pencil.order == pencil.n:
             self.extend(np.eye(pencil.n))
         while self.dimension < pencil.order:
-            shape = pencil.n, pencil.order - self.dimension
-            if not self.extend(
-                pencil.project_right(np.random.default_rng(self.dimension).normal(size=shape))
-            ).size:
+            random = np.random.default_rng(self.dimension)
+            block = random.normal(size=(pencil.n, pencil.order - self.dimension))
+            if not self.extend(pencil.project_right(block)).size:
                 break
 
     def _graded(self, ratio: float) -> tuple[Matrix, Matrix, Matrix]:
@@ -132,11 +109,9 @@ class Subspace:
             return identity, self.A, self.E
         Y = adjoint(rotation)
         V = self.pencil.project_right(self.lift(Y))
-        tests, products = (
-            multiply(self._test, V, self._workers),
-            (self.pencil.apply_A_precisely(V), self.pencil.apply_E(V)),
-        )
-        A, E = (inner(tests, product, self._workers) for product in products)
+        tests = multiply(self._test, V, self._workers)
+        A = inner(tests, self.pencil.apply_A_precisely(V), self._workers)
+        E = inner(tests, self.pencil.apply_E(V), self._workers)
         return Y, A, E
 
     def standard_form(self, graded_from: float = GRADED) -> tuple[Matrix, Matrix, Matrix]:
@@ -147,12 +122,7 @@ class Subspace:
                 # Factored from the slow end, no fast vector is mixed into a slower one.
                 root = np.linalg.cholesky(hermitian_part(E)[::-1, ::-1])
                 X = adjoint(solve_triangular(root, np.eye(len(E)), lower=True))[::-1, ::-1]
-                return adjoint(X) @ A @ X, (right := Y @ X), right
+                coordinates = Y @ X
+                return adjoint(X) @ A @ X, coordinates, coordinates
         inverse = np.linalg.pinv(E)
         return inverse @ A, Y, Y @ adjoint(inverse)
-
-    def lift(self, coordinates: Matrix) -> Matrix:
-        """Return V @ coordinates."""
-        if self.dtype is float and coordinates.dtype.kind == "c":
-            return self.lift(coordinates.real) + 1j * self.lift(coordinates.imag)
-        return combine(self.V, coordinates, self._workers)
