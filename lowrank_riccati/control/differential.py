@@ -16,7 +16,7 @@ from ..core.linalg import Matrix, Vector, adjoint
 from ..core.results import LowRankSolution, Progress, Stats
 from ..iterations.subspace import Subspace
 from ..pencils.operators import Operators
-from ..solvers.equations import inverse_root
+from ..solvers.cost import inverse_root
 from ..solvers.journal import reporter
 from ..solvers.methods import goes_dense
 from ..solvers.options import Keywords, Options

@@ -1,168 +1,127 @@
-"""H∞ state feedback (Doyle, Glover, Khargonekar and Francis, 1989), by a Riccati equation with indefinite R.
+"""H∞ state feedback, by a Riccati equation with the indefinite R = diag(I, −γ² I) for the inputs [u; w].
 
-The level γ can be had if the equation with R = diag(I, −γ² I) for the inputs [u; w] has a stabilizing,
-semidefinite solution. All such solutions lie close to one subspace, so the least γ is found by bisection on
-a projection, and only the last equation is solved at full size.
+The least γ is found by bisection on a balanced projection, and only its equation is solved at full size.
+Both ends are then checked: that the closed loop keeps γ, and that a level 0.1% lower cannot be had.
 """
 
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
-from scipy.linalg import schur
 
 from ..core import checks
-from ..core.errors import ConvergenceError, InputError, NoSolutionError
-from ..core.factors import Factored, inner, principal_components
-from ..core.linalg import Matrix, adjoint, hermitian_part
-from ..core.results import LowRankSolution, Stats
-from ..iterations.spectrum import unstable_modes
-from ..iterations.subspace import Subspace
-from ..pencils.feedback import close_loop
-from ..solvers.methods import goes_dense
+from ..core.errors import ConvergenceError, InputError, NoSolutionError, UnstableError, warn
+from ..core.results import LowRankSolution
 from ..solvers.options import Keywords
 from ..solvers.session import collective
-from ..systems.control import costs, riccati_options
-from ..systems.solver import SystemSolver, opened
+from ..systems.control import require_proper, riccati_options
+from ..systems.solver import opened
 from ..systems.system import System
+from .plant import LoopNorm, Plant, Projection
 
 #: The returned γ exceeds the least one by no more than this fraction.
 ACCURACY = 1e-3
-#: The most equations of full size for one feedback.
-ATTEMPTS = 5
-#: Relative to its norm, a semidefinite X may have this much of a negative part, or of an asymmetric one.
-ROUNDING = 1e-7
-#: No γ is sought beyond this factor from the first guess.
-RANGE = 1e12
+#: How far above the projection's least level the attempts are made, in turn. The equation is singular at that
+#: level. The second attempt has the projection that the first one has improved.
+MARGINS = (4e-4, 4e-4, 1e-2, 1e-1, 1.0)
+#: The relative error of a loop's measured norm. Near the least level the true one is closer than this to γ.
+MEASURABLE = 1e-5
+#: The full loop may differ from its projection by this share of the norm without a warning.
+AGREEMENT = 3e-4
 
 
-class _Game:
-    """The equations of one system for every γ, at full size and on the span of the solutions so far."""
+class _Design(NamedTuple):
+    """A solution, on the projection that it spans, with the measured norm of its loop."""
 
-    def __init__(self, solver: SystemSolver, controls: int) -> None:
-        self._solver, self._m, self._pencil, self._units = (
-            solver,
-            controls,
-            solver.pencil.H,
-            solver.operators.units.H,
-        )
-        is_complex = self._pencil.is_complex or any(map(np.iscomplexobj, (*solver.ports, solver.D)))
-        self._space = Subspace(self._pencil, complex if is_complex else float)
-        if goes_dense(self._pencil, solver.system.p, solver.options):
-            self._space.fill()
+    projection: Projection
+    norm: LoopNorm
 
-    def _weight(self, gamma: float) -> Matrix:
-        return np.diag(np.where(np.arange(self._solver.system.m) < self._m, 1, -(gamma**2)))
+    def keeps(self, gamma: float) -> bool:
+        return self.norm.value <= gamma * (1 + MEASURABLE)
 
-    def regulator(self) -> LowRankSolution:
-        """The solution for γ = ∞."""
-        system, m = self._solver.system, self._m
-        plant = System(system.A, system.B[:, :m], system.C, None, system.E)
-        solver = replace(self._solver, system=plant, polynomial=[M[:, :m] for M in self._solver.polynomial])
-        R, S = costs(solver, False, None, None, None)
-        return solver.riccati(False, R=R, S=S)
-
-    def learn(self, solution: LowRankSolution) -> None:
-        """Add a solution's columns to the space, and project anew."""
-        assert solution.Z is not None
-        space, (B, F), workers = self._space, self._solver.ports, self._pencil.resources.workers
-        if space.dimension < self._pencil.order:
-            space.extend(self._units.to_states(solution.Z))
-        self._H, self._right, left = space.standard_form()
-        self._B = adjoint(self._right) @ inner(space.V, self._pencil.H.project_left(B), workers)
-        self._F = adjoint(left) @ space.test(self._pencil.project_left(F))
-        self._size = (
-            np.linalg.norm(
-                adjoint(left) @ space.test(self._pencil.apply_E(self._units.to_states(solution.Z)))
+    def labelled(self, gamma: float) -> LowRankSolution:
+        """The solution with its level, and a warning if that is in doubt."""
+        if self.norm.error > AGREEMENT * gamma:
+            warn(
+                f"The closed loop and its projection differ by {self.norm.error / gamma:.1e} of gamma = "
+                f"{gamma:.6g}, which may be as far off."
             )
-            ** 2
+        return replace(self.projection.solution, gamma=gamma)
+
+
+def _attempt(plant: Plant, projection: Projection, gamma: float) -> _Design | None:
+    """Solve for a level at full size, from the projection's solution. Return None if either fails."""
+    small = projection.game.trial(gamma).X
+    if small is None:
+        return None
+    try:
+        solution = plant.solve(gamma, projection.lifted(small))
+    except (ConvergenceError, NoSolutionError, UnstableError):
+        return None
+    projection = plant.projection(solution)
+    return _Design(projection, plant.loop_norm(projection))
+
+
+def _least(plant: Plant, projection: Projection) -> tuple[_Design, float]:
+    """The design with the least level that its loop keeps, and that level."""
+    best: tuple[_Design, float] | None = None
+    for margin in MARGINS:
+        gamma = projection.game.least_level * (1 + margin)
+        if not gamma or (best is not None and best[1] <= gamma * (1 + MEASURABLE)):
+            break
+        design = _attempt(plant, projection, gamma)
+        if design is None:
+            continue
+        projection = design.projection
+        level = max(gamma, design.norm.value)
+        if level < (np.inf if best is None else best[1]):
+            best = design, level
+        if design.keeps(gamma) and projection.game.trial(level / (1 + ACCURACY)).is_refuted:
+            break
+    if best is not None:
+        return best
+    projection = plant.projection(plant.regulator)
+    design = _Design(projection, plant.loop_norm(projection))
+    if np.isinf(design.norm.value):
+        raise ConvergenceError("No gain was found whose loop can be shown to be stable.", plant.regulator)
+    return design, design.norm.value
+
+
+def _for_least_level(plant: Plant) -> LowRankSolution:
+    design, gamma = _least(plant, plant.projection(plant.regulator))
+    game = design.projection.game
+    if gamma and not game.trial(gamma / (1 + ACCURACY)).is_refuted:
+        warn(
+            f"The loop keeps gamma = {gamma:.6g}, but that could not be shown to be the least, which may be "
+            f"as low as {game.lower_bound:.6g}: nearer to it the equation is too ill-conditioned."
         )
+    return design.labelled(gamma)
 
-    def small_solution(self, gamma: float) -> Matrix | None:
-        """The projected equation's stabilizing solution, if it has one and that is semidefinite."""
-        B, F, D, k, size = self._B, self._F, self._solver.D, len(self._H), self._size or 1
-        R = self._weight(gamma) + adjoint(D) @ D
-        if np.linalg.eigvalsh(R[self._m :, self._m :]).max() >= 0:
-            return None
-        inverse, S = np.linalg.inv(R), F @ D
-        loop, Q = adjoint(self._H) - B @ inverse @ adjoint(S), F @ adjoint(F) - S @ inverse @ adjoint(S)
-        hamiltonian = np.block([[loop, -size * B @ inverse @ adjoint(B)], [-Q / size, -adjoint(loop)]])
-        try:
-            _, U, stable = schur(hamiltonian, sort="lhp") if k else (None, hamiltonian, 0)
-            # This is congruent to the solution, and stays bounded where that has a pole in γ.
-            product = adjoint(U[:k, :k]) @ U[k:, :k]
-            lowest = np.linalg.eigvalsh(hermitian_part(product)).min(initial=0)
-            if stable != k or max(np.abs(product - adjoint(product)).max(initial=0), -lowest) > ROUNDING:
-                return None
-            Y = size * hermitian_part(np.linalg.solve(U[:k, :k].T, U[k:, :k].T).T)
-        except np.linalg.LinAlgError:
-            return None
-        values = np.linalg.eigvalsh(Y)
-        return Y if values.min(initial=0) >= -ROUNDING * values.max(initial=0) else None
 
-    def least_level(self, guess: float) -> float:
-        """A γ that the projection can reach, between one and two thirds of `ACCURACY` above the least."""
-        low, high, step = 0.0, np.inf, 2.0
-        while high > (1 + ACCURACY / 3) * low and guess / RANGE < high and low < guess * RANGE:
-            gamma = np.sqrt(low * high) if low and high < np.inf else low * step or min(high / step, guess)
-            low, high = (gamma, high) if self.small_solution(gamma) is None else (low, gamma)
-            step = min(step * step, 100)
-        return high * (1 + ACCURACY / 3)
+def _for_level(plant: Plant, gamma: float) -> LowRankSolution:
+    projection = plant.projection(plant.regulator)
+    design = _attempt(plant, projection, gamma)
+    if design is not None and design.keeps(gamma):
+        return design.labelled(gamma)
 
-    def solve(self, gamma: float, Y: Matrix) -> LowRankSolution:
-        """Solve at full size, starting from the projection's solution."""
-        small, solver = Factored.graded(Y), self._solver
-        Z = self._space.lift(self._right @ small[small.signs > 0].Z)
-        start = LowRankSolution(
-            Z=self._units.from_states(Z), residual=1, converged=False, history=Y[:0], stats=Stats()
+    # Before the level is refused, the search for the least one improves the projection.
+    least_design, least = _least(plant, projection)
+    if least_design.projection.game.trial(gamma).is_refuted:
+        raise NoSolutionError(
+            f"No state feedback keeps the H∞ norm below gamma = {gamma:.6g}. The least is about {least:.4g}; "
+            "leave gamma out to get it."
         )
-        R, S = costs(solver, False, self._weight(gamma), None, None)
-        return solver.riccati(False, R=R, S=S, X0=start)
-
-    def feedback(self, solution: LowRankSolution, gamma: float) -> LowRankSolution | None:
-        """The solution with the gain of u alone, if X is semidefinite and that gain stabilizes."""
-        assert solution.Z is not None
-        assert solution.K is not None
-        pencil, units, K = self._pencil, self._units, solution.K[: self._m]
-        signs = np.ones(solution.rank) if solution.D is None else solution.D.diagonal()
-        X = principal_components(Factored(units.to_states(solution.Z), signs), pencil.resources.workers)
-        if X[X.signs < 0].norm() > ROUNDING * X.norm():
-            return None
-        B = pencil.H.project_left(self._solver.ports[0][:, : self._m])
-        if len(unstable_modes(close_loop(pencil, units.to_equations(adjoint(K)), B)).values):
-            return None
-        return replace(solution, K=K, gamma=float(gamma))
-
-
-def _too_small(gamma: float, least: float) -> NoSolutionError:
-    advice = f"The least is about {least:.4g}; leave gamma out to get it." if least < np.inf else ""
-    return NoSolutionError(f"No state feedback keeps the H∞ norm below gamma = {gamma:.6g}. {advice}".strip())
-
-
-def _design(game: _Game, disturbances: Matrix, wanted: float | None) -> LowRankSolution:
-    game.learn(regulator := game.regulator())
-    # The regulator's H₂ norm has another unit than γ, but is a start for a search that widens fast.
-    guess = (
-        wanted or float(np.sqrt(np.linalg.norm(adjoint(disturbances) @ (regulator @ disturbances)))) or 1.0
+    design = _attempt(plant, least_design.projection, gamma)
+    if design is not None and design.keeps(gamma):
+        return design.labelled(gamma)
+    if least <= gamma:
+        warn(f"The equation for gamma = {gamma:.6g} was not solved. This gain keeps {least:.6g} instead.")
+        return least_design.labelled(least)
+    raise ConvergenceError(
+        f"The equation for gamma = {gamma:.6g} is too ill-conditioned, although that level may be possible. "
+        f"This error's `partial` keeps {least:.6g}.",
+        least_design.labelled(least),
     )
-    gamma = wanted or game.least_level(guess)
-    for attempt in range(ATTEMPTS):
-        if not gamma < np.inf or (Y := game.small_solution(gamma)) is None:
-            raise _too_small(gamma, game.least_level(guess))
-        try:
-            game.learn(solution := game.solve(gamma, Y))
-            result = game.feedback(solution, gamma)
-        except ConvergenceError as error:
-            if error.partial is None or attempt == ATTEMPTS - 1:
-                raise
-            game.learn(error.partial)
-            result = None
-        if result is not None and (
-            wanted or game.small_solution(gamma / (1 + ACCURACY)) is None or gamma < 2 * guess / RANGE
-        ):
-            return result
-        gamma = wanted or game.least_level(gamma)
-    raise _too_small(gamma, np.inf)
 
 
 @collective
@@ -174,7 +133,7 @@ def hinf_feedback(
     Parameters
     ----------
     system
-        The plant E x' = A x + B u + `disturbances` w, in continuous time. It may be unstable.
+        The plant E x' = A x + B u + `disturbances` w, or its like in discrete time. It may be unstable.
     disturbances
         An n × q matrix.
     gamma
@@ -191,6 +150,13 @@ def hinf_feedback(
     ------
     NoSolutionError
         If `gamma` is too small, or the plant cannot be stabilized.
+    ConvergenceError
+        If `gamma` is too near the least level to be either reached or refuted.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the level that the loop keeps cannot be shown to be the least, or cannot be measured.
 
     Examples
     --------
@@ -198,12 +164,16 @@ def hinf_feedback(
     0.71
     """
     checked = riccati_options(system, options)
-    if system.dt is not None or checked.method == "newton_adi":
-        raise InputError('hinf_feedback is for continuous time, and for other methods than "newton_adi".')
+    if checked.method == "newton_adi":
+        raise InputError('hinf_feedback has an indefinite R, which method="newton_adi" does not take.')
     F = checks.dense_matrix("disturbances", disturbances, rows=system.n)
-    if not F.any():
+    if system.n and not F.any():
         raise InputError("disturbances is zero, so every gamma can be had. Use lqr.")
     gamma = None if gamma is None else checks.positive_number("gamma", gamma)
     D = np.hstack([system.D, np.zeros((system.p, F.shape[1]))])
-    with opened(System(system.A, np.hstack([system.B, F]), system.C, D, system.E), checked) as solver:
-        return _design(_Game(solver, system.m), F, gamma)
+    with opened(
+        System(system.A, np.hstack([system.B, F]), system.C, D, system.E, system.dt), checked
+    ) as solver:
+        require_proper(solver)
+        plant = Plant(solver, system.m)
+        return _for_least_level(plant) if gamma is None else _for_level(plant, gamma)

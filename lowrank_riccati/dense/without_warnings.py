@@ -4,8 +4,9 @@ The arrays are taken as checked. Nothing here warns; an equation without a solut
 """
 
 from ..core.linalg import Matrix, hermitian_part
-from .equations.equation import Equation
+from .equations.equation import Equation, Inputs
 from .iterations.driver import Options
+from .result import DenseSolution
 from .solvers.linear import solve_linear
 from .solvers.riccati import solve_riccati
 
@@ -21,3 +22,9 @@ def care(A: Matrix, Q: Matrix, G: Matrix, E: Matrix | None = None) -> Matrix:
     """Return the stabilizing X with Q + A* X E + E* X A − E* X G X E = 0."""
     equation = Equation(False, A, hermitian_part(Q), E, hermitian_part(G))
     return solve_riccati(equation, _OPTIONS).solution.X
+
+
+def riccati(A: Matrix, Q: Matrix, B: Matrix, R: Matrix, S: Matrix, discrete: bool) -> DenseSolution:
+    """Return the stabilizing solution of a CARE or DARE, with its gain."""
+    equation = Equation(discrete, A, hermitian_part(Q), inputs=Inputs(B, hermitian_part(R), S))
+    return solve_riccati(equation, _OPTIONS).solution

@@ -18,7 +18,11 @@ from ..iterations.problem import Problem
 from ..pencils.base import Pencil
 from ..pencils.feedback import close_loop
 from ..pencils.scaling import Units
+from .cost import Cost, inverse_root
 from .goal import Goal
+
+#: A feedback this many times the size of A costs the dense back end as many of A's digits.
+STRONGEST_FEEDBACK = 1e3
 
 
 def _has_full_rank(Z: Matrix, workers: Workers) -> bool:
@@ -128,32 +132,24 @@ class Lyapunov(Equation):
 class Riccati(Equation):
     """An equation with a quadratic term and a gain, on the adjoint pencil, with W = C*."""
 
-    def __init__(
-        self,
-        pencil: Pencil,
-        B: Matrix,
-        C: Matrix,
-        weight: Matrix,
-        R: Matrix,
-        S: Matrix,
-        discrete: bool,
-    ) -> None:
-        super().__init__(pencil, adjoint(C), weight, discrete)
-        self.B, self.R, self.S = pencil.H.project_left(B), R, pencil.project_left(S)
-        self.is_real = self.is_real and not any(map(np.iscomplexobj, (B, R, S)))
-        T, J = inverse_root(R)
-        self.has_definite_R = bool((J > 0).all())
-        if discrete and not self.has_definite_R:
-            raise InputError("In discrete time R must be positive definite. dense.dare takes any R.")
-        #: Whether, for a stable plant, a semidefinite solution is the stabilizing one.
-        self.is_plain = self.definite and self.has_definite_R and not S.any()
-        self.definite = self.is_plain or (
-            self.has_definite_R and self._compact(self.constant - Factored.positive(S @ T)).definite
+    def __init__(self, pencil: Pencil, B: Matrix, cost: Cost, discrete: bool) -> None:
+        super().__init__(pencil, adjoint(cost.C), cost.weight, discrete)
+        self.cost = cost._replace(
+            C=adjoint(pencil.project_left(adjoint(cost.C))), S=pencil.project_left(cost.S)
         )
+        self.B = pencil.H.project_left(B)
+        self.R = self.cost.input_weight
+        self.S = self.cost.cross_term
+        self.is_real = self.is_real and not any(map(np.iscomplexobj, (B, self.R, self.S)))
+        _, signs = inverse_root(self.R)
+        self.has_definite_R = bool((signs > 0).all())
+        #: Whether, for a stable plant, a semidefinite solution is the stabilizing one.
+        self.is_plain = self.definite and self.has_definite_R and not self.S.any()
+        self.definite = self.is_plain or (self.has_definite_R and self._compact(self.cost.minimum()).definite)
 
     @abstractmethod
-    def _continuous(self) -> tuple[Matrix, Matrix, Matrix]:
-        """B, R and S of the equivalent continuous-time equation."""
+    def _continuous(self) -> tuple[Matrix, Cost]:
+        """B and the cost of the equivalent continuous-time equation."""
 
     @abstractmethod
     def _coupling(self, XB: Matrix) -> tuple[Matrix, Matrix]:
@@ -162,14 +158,14 @@ class Riccati(Equation):
     @cached_property
     def _inputs(self) -> tuple[Matrix, Vector, Matrix, Matrix]:
         """T and J with T J T* = R⁻¹, B T and S T J: in the inputs u = T v the weight R is J = diag(±1)."""
-        B, R, S = self._continuous()
-        T, J = inverse_root(R)
-        return T, J, np.asfortranarray(B @ T), S @ T * J
+        B, cost = self._continuous()
+        T, J = inverse_root(cost.input_weight)
+        return T, J, np.asfortranarray(B @ T), cost.cross_term @ T * J
 
     @cached_property
     def standard(self) -> Problem:
         _, J, G, cross = self._inputs
-        constant = self._compact(self.constant - Factored(cross, J)) if cross.any() else self.constant
+        constant = self._compact(self._continuous()[1].minimum()) if cross.any() else self.constant
         return Problem(close_loop(self.pencil, cross, G), constant, G, 0.0, J=J)
 
     @property
@@ -213,9 +209,18 @@ class Riccati(Equation):
         from ..dense import care, dare
 
         solver = dare if self.discrete else care
-        S = self.S if self.S.any() else None
-        solution = solver(F, hermitian_part(self.constant.to_dense()), B=self.B, R=self.R, S=S, E=E)
-        X, K = Factored.graded(solution.X), solution.K
+        Q, S = self.constant, self.S
+        if self.cost.D.any():
+            # The dense back end would complete the square by subtraction. Only a DARE whose inputs are
+            # nearly free is better left to it, since that does without R⁻¹.
+            feedback = self.B @ np.linalg.solve(self.R, adjoint(S))
+            if not self.discrete or np.abs(feedback).max() <= STRONGEST_FEEDBACK * np.abs(F).max():
+                F = F - feedback
+                Q = self.cost.minimum()
+                S = np.zeros_like(S)
+        solution = solver(F, hermitian_part(Q.to_dense()), B=self.B, R=self.R, S=S if S.any() else None, E=E)
+        X = Factored.graded(solution.X)
+        K = solution.K
         if self.is_plain and K is not None and X[X.signs < 0].norm() > 1e3 * EPS * X.norm():
             # X is too ill-conditioned to be factored after the fact, but a Newton step yields a factor.
             outputs = np.vstack([adjoint(self.constant.Z), adjoint(np.linalg.cholesky(self.R)) @ K])
@@ -227,11 +232,11 @@ class Riccati(Equation):
 class Care(Riccati):
     """The CARE, on the adjoint pencil (A*, E*)."""
 
-    def __init__(self, pencil: Pencil, B: Matrix, C: Matrix, weight: Matrix, R: Matrix, S: Matrix) -> None:
-        super().__init__(pencil, B, C, weight, R, S, discrete=False)
+    def __init__(self, pencil: Pencil, B: Matrix, cost: Cost) -> None:
+        super().__init__(pencil, B, cost, discrete=False)
 
-    def _continuous(self) -> tuple[Matrix, Matrix, Matrix]:
-        return self.B, self.R, self.S
+    def _continuous(self) -> tuple[Matrix, Cost]:
+        return self.B, self.cost
 
     def _coupling(self, XB: Matrix) -> tuple[Matrix, Matrix]:
         return self.pencil.apply_E(XB) + self.S, self.R
@@ -243,27 +248,23 @@ class Dare(Riccati):
     The state ξ = x + Φ u, with Φ = (A + E)⁻¹ B, turns it into a CARE with the same X and a cross term.
     """
 
-    def __init__(
-        self, pencil: Pencil, B: Matrix, C: Matrix, weight: Matrix, R: Matrix, S: Matrix, sign: int
-    ) -> None:
-        super().__init__(pencil, B, C, weight, R, S, discrete=True)
+    def __init__(self, pencil: Pencil, B: Matrix, cost: Cost, sign: int) -> None:
+        super().__init__(pencil, B, cost, discrete=True)
         self._sign = sign
 
     @cached_property
     def _offset(self) -> Matrix:
         return self.pencil.H.solve_E(self._sign * np.sqrt(0.5) * self.B)
 
-    def _continuous(self) -> tuple[Matrix, Matrix, Matrix]:
-        phi = self._offset
-        Q_phi, cross = self.constant @ phi, adjoint(phi) @ self.S
-        B = self._sign * np.sqrt(0.5) * self.B - self.pencil.H.apply_A(phi)
-        R = hermitian_part(self.R + adjoint(phi) @ Q_phi - 2 * cross)
-        if len(R) and np.linalg.eigvalsh(R)[0] <= 0:
+    def _continuous(self) -> tuple[Matrix, Cost]:
+        B = self._sign * np.sqrt(0.5) * self.B - self.pencil.H.apply_A(self._offset)
+        cost = self.cost.in_shifted_states(self._offset)
+        if Factored.weighted(np.eye(len(self.R)), cost.input_weight).rank < len(self.R):
             raise InputError(
-                "With this S or indefinite weight, the cost is not positive for inputs of the highest "
-                'frequency, which the sparse methods need. For a small model use method="dense".'
+                "Some input of the highest frequency has no cost at all, which the sparse methods need. For "
+                'a small model use method="dense".'
             )
-        return B, R, self.S - Q_phi
+        return B, cost
 
     def feedback_of(self, K: Matrix) -> Matrix:
         return super().feedback_of(np.linalg.solve(np.eye(len(K)) - K @ self._offset, K))
@@ -271,18 +272,3 @@ class Dare(Riccati):
     def _coupling(self, XB: Matrix) -> tuple[Matrix, Matrix]:
         AXB = self._sign * np.sqrt(0.5) * (self.pencil.apply_A(XB) + self.pencil.apply_E(XB))
         return AXB + self.S, hermitian_part(self.R + adjoint(self.B) @ XB)
-
-
-def inverse_root(R: Matrix) -> tuple[Matrix, Vector]:
-    """Return T and signs J with T diag(J) T* = R⁻¹, or refuse a singular R."""
-    with suppress(np.linalg.LinAlgError):
-        root = np.linalg.cholesky(R)
-        if (np.abs(root.diagonal()) ** 2 > 4 * len(R) * EPS * R.diagonal().real).all():
-            return adjoint(np.linalg.inv(root)), np.ones(len(R))
-    factor = Factored.weighted(np.eye(len(R)), R)
-    if factor.rank < len(R) or factor.definite:
-        raise InputError(
-            "R must be positive definite, or for care at least regular, but its eigenvalue nearest to zero "
-            f"is {min(np.linalg.eigvalsh(R), key=abs):.3g}. lowrank_riccati.dense takes a singular R."
-        )
-    return adjoint(np.linalg.inv(factor.Z)), factor.signs

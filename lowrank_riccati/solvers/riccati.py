@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -14,8 +14,8 @@ from ..core.linalg import Matrix, adjoint
 from ..core.results import LowRankSolution
 from ..pencils.base import Pencil
 from ..pencils.operators import Operators
-from ..pencils.scaling import Units
 from .closed_loop import stabilizing_solution
+from .cost import Cost
 from .driver import Driver
 from .equations import Care, Dare, Riccati
 from .goal import GAIN_GOAL, Goal
@@ -29,39 +29,31 @@ from .structured import solve_structure
 from .verification import verify
 
 
-class Terms(NamedTuple):
-    """The data of a control equation, but for A and E."""
-
-    B: Matrix
-    C: Matrix
-    weight: Matrix
-    R: Matrix
-    S: Matrix
-
-    def scaled(self, units: Units) -> "Terms":
-        """The same in the `units` of the equation's pencil. Inputs and outputs keep theirs."""
-        return self._replace(
-            B=units.H.to_equations(self.B), C=units.to_equations(self.C.T).T, S=units.to_equations(self.S)
-        )
-
-    def ports(self, transposed: bool) -> tuple[Matrix, Matrix]:
-        """The inputs and outputs of the plant that the equation involves. A cross term counts as outputs."""
-        sources = np.hstack([adjoint(self.C), self.S[:, self.S.any(axis=0)]])
-        return (self.B, adjoint(sources)) if transposed else (sources, adjoint(self.B))
+def checked_cost(C: Matrix, m: int, weight: Any = None, R: Any = None, S: Any = None, D: Any = None) -> Cost:
+    """The cost of m inputs, with the defaults filled in."""
+    p, n = C.shape
+    return Cost(
+        C=C,
+        D=np.zeros((p, m)) if D is None else D,
+        weight=checks.weight_matrix("weight", weight, p),
+        R=checks.weight_matrix("R", R, m),
+        S=np.zeros((n, m)) if S is None else checks.dense_matrix("S", S, n, m),
+    )
 
 
-def _checked_terms(
-    operators: Operators, B: Matrix, C: Matrix, weight: Any, R: Any, S: Any, transposed: bool, gain_only: bool
-) -> Terms:
-    """Fill in the defaults, and refuse what does not fit the memory or the constraints."""
-    n, m = B.shape
+def _require_fit(operators: Operators, B: Matrix, cost: Cost, transposed: bool, gain_only: bool) -> None:
+    """Refuse what does not fit the memory or the constraints."""
     # The filter equation has the system's B in the place of C, and messages use the user's letters.
-    require_room("C" if transposed else "B", C.T, operators.resources, steps=not gain_only)
+    require_room("C" if transposed else "B", cost.C.T, operators.resources, steps=not gain_only)
     require_room("B" if transposed else "C", B, operators.resources, steps=False)
-    S = np.zeros((n, m)) if S is None else checks.dense_matrix("S", S, n, m)
     operators.require_consistent(B, not transposed)
-    operators.require_consistent(np.c_[C.conj().T, S], transposed)
-    return Terms(B, C, checks.weight_matrix("weight", weight, len(C)), checks.weight_matrix("R", R, m), S)
+    operators.require_consistent(np.c_[adjoint(cost.C), cost.S], transposed)
+
+
+def _ports(B: Matrix, cost: Cost, transposed: bool) -> tuple[Matrix, Matrix]:
+    """The inputs and outputs of the plant that the equation involves. A cross term counts as outputs."""
+    sources = np.hstack([adjoint(cost.C), cost.S[:, cost.S.any(axis=0)]])
+    return (B, adjoint(sources)) if transposed else (sources, adjoint(B))
 
 
 def _with_radi(options: Options, discrete: bool) -> Options:
@@ -73,16 +65,45 @@ def _with_radi(options: Options, discrete: bool) -> Options:
     return replace(options, method="radi")
 
 
-def _dare_with_standard_form(operators: Operators, pencil: Pencil, terms: Terms, transposed: bool) -> Dare:
+def _dare_with_standard_form(
+    operators: Operators, pencil: Pencil, B: Matrix, cost: Cost, transposed: bool
+) -> Dare:
     """The form solves with A + E. If that is singular, the DARE of (−A, −B) serves: it has the same X."""
     for sign in (1, -1):
         with suppress(SingularShift):
             if sign < 0:
                 pencil = operators.pencil(sign).H if transposed else operators.pencil(sign)
-            equation = Dare(pencil, *terms, sign)
+            equation = Dare(pencil, B, cost, sign)
             _ = equation.standard  # Formed now, to see whether it can be.
             return equation
     raise InputError('(A, E) has both 1 and −1 as eigenvalues, which only method="dense" can handle.')
+
+
+def riccati_equation(
+    operators: Operators,
+    pencil: Pencil,
+    B: Matrix,
+    cost: Cost,
+    *,
+    discrete: bool,
+    transposed: bool = True,
+    needs_standard_form: bool = True,
+) -> Riccati:
+    """The control equation of the plant `pencil`, or of its adjoint, from data in the user's units."""
+    units = operators.units
+    if transposed:
+        pencil, units = pencil.H, units.H
+    B = units.H.to_equations(B)
+    cost = cost._replace(C=units.to_equations(cost.C.T).T, S=units.to_equations(cost.S))
+    equation: Riccati
+    if not discrete:
+        equation = Care(pencil, B, cost)
+    elif needs_standard_form:
+        equation = _dare_with_standard_form(operators, pencil, B, cost, transposed)
+    else:
+        equation = Dare(pencil, B, cost, sign=1)
+    equation.units = units
+    return equation
 
 
 def solve_riccati(
@@ -96,6 +117,7 @@ def solve_riccati(
     transposed: bool = True,
     R: Any = None,
     S: Any = None,
+    D: Matrix | None = None,
     weight: Any = None,
     K0: Any = None,
     X0: Any = None,
@@ -108,13 +130,8 @@ def solve_riccati(
     small plant, a projection for a lightly damped structure, and the low-rank iterations for all the rest.
     """
     n, m = B.shape
-    given = _checked_terms(operators, B, C, weight, R, S, transposed, gain_only)
-    units = operators.units
-    if transposed:
-        pencil, units = pencil.H, units.H
-    terms = given.scaled(units)
-    if K0 is not None:
-        K0 = units.to_equations(checks.dense_matrix("K0", K0, m, n).T).T
+    cost = checked_cost(C, m, weight, R, S, D)
+    _require_fit(operators, B, cost, transposed, gain_only)
 
     # Choose the routes. The dense back end needs a regular E; else a small plant is iterated on whole.
     may_project = options.method == "auto" and K0 is None
@@ -124,17 +141,24 @@ def solve_riccati(
     suits_dense_back_end = not n or (is_small and pencil.order == n)
 
     # Set up the equation.
-    equation: Riccati
-    if not discrete:
-        equation = Care(pencil, *terms)
-    elif suits_dense_back_end and K0 is None:
-        equation = Dare(pencil, *terms, sign=1)
-    else:
-        equation = _dare_with_standard_form(operators, pencil, terms, transposed)
-    equation.units = units
-    equation.goal = goal if terms.B.any() else None
-    if not equation.has_definite_R and (gain_only or K0 is not None or options.method == "newton_adi"):
-        raise InputError('K0, gain_only and method="newton_adi" need a positive definite R.')
+    equation = riccati_equation(
+        operators,
+        pencil,
+        B,
+        cost,
+        discrete=discrete,
+        transposed=transposed,
+        needs_standard_form=K0 is not None or not suits_dense_back_end,
+    )
+    equation.goal = goal if B.any() else None
+    needs_convexity = gain_only or K0 is not None or options.method == "newton_adi"
+    if needs_convexity and not (equation.has_definite_R and np.all(equation.standard.J > 0)):
+        raise InputError(
+            'K0, gain_only and method="newton_adi" need a positive definite R, and in discrete time a '
+            "positive cost for inputs of the highest frequency."
+        )
+    if K0 is not None:
+        K0 = equation.units.to_equations(checks.dense_matrix("K0", K0, m, n).T).T
     if K0 is not None and equation.is_real and np.iscomplexobj(K0):
         raise InputError("K0 is complex, but the equation is real.")
     driver = Driver(equation.pencil, options, is_small)
@@ -152,7 +176,7 @@ def solve_riccati(
 
     # The second route. It declines all but lightly damped structures.
     if may_project and equation.has_definite_R:
-        outcome = solve_structure(operators, equation, X, driver, transposed, *given.ports(transposed))
+        outcome = solve_structure(operators, equation, X, driver, transposed, *_ports(B, cost, transposed))
         if outcome is not None:
             return driver.finish(equation, outcome, equation.gain(outcome.X) if gain_only else None)
 
@@ -239,7 +263,8 @@ def care(
     Warns
     -----
     AccuracyWarning
-        If only rounding errors or the units keep the residual above `tol`. Then `converged` is False.
+        If you gave a `tol`, and only rounding errors or the units keep the residual above it. Without one,
+        a gain that has settled comes with no warning, and `residual` and `converged` tell the rest.
 
     Examples
     --------
@@ -269,10 +294,8 @@ def dare(
 
     Parameters
     ----------
-    A, B, C, E, S, weight, K0, X0
-        As for `care`.
-    R
-        m × m and positive definite, or a number; by default the identity. `dense.dare` takes any R.
+    A, B, C, E, R, S, weight, K0, X0
+        As for `care`, so R may be indefinite. `dense.dare` takes a singular R too.
     **options
         Those of `care`.
 
@@ -288,8 +311,8 @@ def dare(
     ConvergenceError
         If `tol` is not reached, as when X has no low rank. Its `partial` is the best solution found.
     InputError
-        As for `care`, and if a large (A, E) has both 1 and −1 as eigenvalues, or the cost is not positive at
-        the highest frequency. Only `method="dense"` solves those equations.
+        As for `care`, and if a large (A, E) has both 1 and −1 as eigenvalues, or an input of the highest
+        frequency has no cost. Only `method="dense"` solves those equations.
 
     Examples
     --------

@@ -10,7 +10,9 @@ from ..core.factors import Factored
 from ..core.linalg import Matrix, adjoint
 from ..core.results import LowRankSolution
 from ..pencils.descriptor import DescriptorPencil
+from ..solvers.cost import Cost
 from ..solvers.options import RICCATI_METHODS, Keywords, Options, SharedKeywords
+from ..solvers.riccati import checked_cost
 from ..solvers.session import collective
 from .solver import SystemSolver, opened, require_system
 from .system import System
@@ -21,38 +23,39 @@ def riccati_options(system: System, keywords: SharedKeywords) -> Options:
     return Options.parse(keywords, RICCATI_METHODS, discrete=require_system(system).dt is not None)
 
 
-def costs(solver: SystemSolver, dual: bool, R: Any, S: Any, weight: Any) -> tuple[Matrix, Any]:
-    """R and S of the regulator or the `dual` filter, with what u moves at once, in y or in x."""
-    system = solver.system
+def require_proper(solver: SystemSolver) -> None:
+    """Refuse a plant whose output holds a derivative of its input."""
     if not solver.is_proper:
         raise InputError(
             "The transfer function is improper: it grows like s, so the cost holds a derivative of u and no "
             "state feedback is optimal. Remove the input or output that acts on a constraint."
         )
-    C, D = (adjoint(system.B), adjoint(solver.D)) if dual else (system.C, solver.D)
-    R = checks.weight_matrix("R", R, m := D.shape[1])
-    if S is not None and isinstance(solver.pencil, DescriptorPencil):
-        S = checks.dense_matrix("S", S, system.n, m)
-        direct = _algebraic_cross_term(solver, solver.pencil, dual, S)
-        R = R + direct + adjoint(direct)
-    if D.any():
-        W = checks.weight_matrix("weight", weight, len(C))
-        R = R + adjoint(D) @ W @ D
-        S = adjoint(C) @ (W @ D) + (0 if S is None else checks.dense_matrix("S", S, system.n, m))
-    return R, S
+
+
+def _cost(solver: SystemSolver, dual: bool, R: Any, S: Any, weight: Any) -> Cost:
+    """The cost of the regulator or the `dual` filter, with what u moves at once, in y or in x."""
+    require_proper(solver)
+    C = adjoint(solver.system.B) if dual else solver.system.C
+    D = adjoint(solver.D) if dual else solver.D
+    cost = checked_cost(C, D.shape[1], weight, R, S, D)
+    if S is None or not isinstance(solver.pencil, DescriptorPencil):
+        return cost
+    direct = _algebraic_cross_term(solver, solver.pencil, dual, cost.S)
+    return cost._replace(R=cost.R + direct + adjoint(direct))
 
 
 def optimal(
     solver: SystemSolver, dual: bool, R: Any = None, S: Any = None, weight: Any = None, **terms: Any
 ) -> LowRankSolution:
     """Solve for the regulator, or the `dual` filter."""
-    R, S = costs(solver, dual, R, S, weight)
+    cost = _cost(solver, dual, R, S, weight)
+    R = cost.input_weight
     if not Factored.weighted(np.eye(len(R)), R).definite:
         raise InputError(
             f"R must be positive definite, but its smallest eigenvalue is {np.linalg.eigvalsh(R)[0]:.3g}. "
-            "care takes an indefinite R."
+            "care and dare take an indefinite R."
         )
-    solution = solver.riccati(dual, R=R, S=S, weight=weight, **terms)
+    solution = solver.riccati(dual, R=cost.R, S=cost.S, D=cost.D, weight=cost.weight, **terms)
     if dual and solver.system.dt is not None:
         seen = solution @ adjoint(solver.system.C)
         solution.filter_gain = adjoint(np.linalg.solve(R + solver.system.C @ seen, adjoint(seen)))

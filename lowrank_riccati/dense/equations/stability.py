@@ -165,9 +165,11 @@ def judge(point: Point, *, thorough: bool) -> Verdict:
     for index in np.argsort(-beyond)[:SUSPECTS]:
         eigenvalue = complex(eigenvalues[index])
         nearest = onto_boundary(eigenvalue, discrete)
-        # At the boundary itself, another eigenvalue could pass for this one.
-        halfway = (eigenvalue + nearest) / 2
-        if abs(beyond[index]) <= near and _is_within_rounding(point, *_least_triplet(point, halfway)):
+        # Rounding must be able to take it all the way. At the boundary alone another eigenvalue could pass
+        # for this one, and halfway alone the pseudospectrum of a transport, which ends before the boundary.
+        way = ((eigenvalue + nearest) / 2, nearest)
+        is_near = abs(beyond[index]) <= near
+        if is_near and all(_is_within_rounding(point, *_least_triplet(point, z)) for z in way):
             return Verdict("critical", nearest)
         if not beyond[index] < 0:
             return Verdict("unstable", eigenvalue)
