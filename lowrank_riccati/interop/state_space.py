@@ -1,11 +1,12 @@
 """Convert to and from python-control and scipy.signal, whose models are dense and have no E."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..core import checks
-from ..core.errors import InputError
+from ..core.errors import InputError, warn
 from ..core.linalg import EPS, Matrix
 from ..systems.solver import require_system
 from ..systems.system import System
@@ -56,6 +57,28 @@ def _from_realization(realization: Realization, dt: float | None) -> System:
     return System(lean.A, lean.B, lean.C, lean.D, None if lean.is_proper else lean.E, dt)
 
 
+def _labels(side: str, names: Sequence[str]) -> list[str]:
+    """python-control keeps the dot for "system.signal", and knows its signals by distinct names."""
+    labels: dict[str, None] = {}
+    for number, name in enumerate(names, 1):
+        label = name.replace(".", "_") or str(number)
+        while label in labels:
+            label += f"_{number}"
+        labels[label] = None
+    for name, label in zip(names, labels, strict=True):
+        if name != label:
+            message = f"python-control needs distinct {side} without dots, so {name!r} becomes {label!r}."
+            warn(message, UserWarning)
+            break
+    return list(labels)
+
+
+def _names(labels: Sequence[str], letter: str) -> tuple[str, ...] | None:
+    """Return the names of python-control's signals, unless they are its own u[0], u[1], …."""
+    is_default = all(label == f"{letter}[{k}]" for k, label in enumerate(labels))
+    return None if is_default else tuple(labels)
+
+
 def to_control(system: System, *, max_order: int = MAX_ORDER) -> Any:
     """Convert to python-control, with E⁻¹ multiplied into A and B.
 
@@ -69,6 +92,7 @@ def to_control(system: System, *, max_order: int = MAX_ORDER) -> Any:
     Returns
     -------
     control.StateSpace
+        With the names of the ports as its labels.
 
     Raises
     ------
@@ -86,7 +110,10 @@ def to_control(system: System, *, max_order: int = MAX_ORDER) -> Any:
     matrices = _dense_standard_form(system, max_order)
     if any(M.imag.any() for M in matrices):
         raise InputError("The model is complex, and python-control would drop its imaginary parts.")
-    return control.StateSpace(*(M.real for M in matrices), system.dt or 0, remove_useless_states=False)
+    sides = {"inputs": system.input_names, "outputs": system.output_names}
+    labels = {side: _labels(side, names) for side, names in sides.items() if names}
+    real = (M.real for M in matrices)
+    return control.StateSpace(*real, system.dt or 0, remove_useless_states=False, **labels)
 
 
 def from_control(model: Any) -> System:
@@ -100,7 +127,7 @@ def from_control(model: Any) -> System:
     Returns
     -------
     System
-        With a singular E if the transfer function is improper.
+        With the labels as the names of its ports, and a singular E if the transfer function is improper.
 
     Raises
     ------
@@ -117,10 +144,16 @@ def from_control(model: Any) -> System:
     """
     control = require("control", "control")
     if isinstance(model, control.StateSpace):
-        return _from_state_space(model)
-    if isinstance(model, control.TransferFunction):
-        return _from_realization(from_coefficients(model.num, model.den), _step(model))
-    raise InputError(f"model must be a control.StateSpace or TransferFunction, not {type(model).__name__}.")
+        system = _from_state_space(model)
+    elif isinstance(model, control.TransferFunction):
+        system = _from_realization(from_coefficients(model.num, model.den), _step(model))
+    else:
+        kind = type(model).__name__
+        raise InputError(f"model must be a control.StateSpace or TransferFunction, not {kind}.")
+    if (len(model.input_labels), len(model.output_labels)) == (system.m, system.p):
+        system.input_names = _names(model.input_labels, "u")
+        system.output_names = _names(model.output_labels, "y")
+    return system
 
 
 def to_scipy(system: System, *, max_order: int = MAX_ORDER) -> Any:

@@ -97,3 +97,21 @@ def test_no_optional_library_is_imported_before_it_is_needed():
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout.split()
     assert "lowrank_riccati.interop" in loaded
     assert not {"pymor", "control", "matplotlib", "scipy.signal", "mpi4py"} & set(loaded)
+
+
+def test_the_names_of_ports_convert_both_ways():
+    control = require("control")
+    system = lr.System([[-1.0]], [[1, 2]], [1], input_names=["7:UZ", "Vin"], output_names=["V(a,b)"])
+    model = lr.interop.to_control(system)
+    assert model["V(a,b)", "Vin"].dcgain() == pytest.approx(2)
+    back = lr.interop.from_control(model)
+    assert (back.input_names, back.output_names) == (system.input_names, system.output_names)
+    named = lr.interop.from_control(control.tf([1], [1, 1], inputs="force"))
+    assert (named.input_names, named.output_names) == (("force",), None)
+
+
+def test_names_that_python_control_forbids_are_changed_and_announced():
+    require("control")
+    system = lr.System([[-1.0]], [[1, 2, 3]], [1], input_names=["X1.V", "a", "a"])
+    with pytest.warns(UserWarning, match="becomes 'X1_V'"):
+        assert lr.interop.to_control(system).input_labels == ["X1_V", "a", "a_3"]
