@@ -14,6 +14,7 @@ from ..core.storage import SOLUTION_SUFFIXES
 from ..io import load_matrix, load_solution, names
 from ..io.choose import export_files
 from ..io.load import Loaded, read_system
+from ..io.patterns import MANY_PORTS, too_many
 from ..io.request import Request
 from ..plot.canvas import require_matplotlib
 from ..systems.system import System
@@ -44,6 +45,8 @@ def _ports_and_file(flags: dict[str, Any], suffixes: Collection[str]) -> tuple[l
     values, file = flags.get("outputs") or (), flags.get("output")
 
     def is_file(value: str) -> bool:
+        if value.startswith("@"):
+            return False
         # Where -o names the file, a load called job.a is a port. Where it does not, rom.matt is a slip.
         is_any_file = file is None and bool(suffixes) and re.search(r"\.[A-Za-z]\w*$", value)
         return bool(is_any_file) or Path(value).suffix.lower() in suffixes
@@ -82,6 +85,8 @@ class Files:
         for target in filter(Path.exists, targets):
             inputs = _model_files(as_path(self._flags["model"]))
             inputs += [as_path(self._flags[flag]) for flag in _INPUT_FLAGS if self._flags.get(flag)]
+            ports = [*(self._flags["inputs"] or ()), *(self._flags["outputs"] or ())]
+            inputs += [Path(port[1:]) for port in ports if port.startswith("@")]
             if any(file.exists() and file.samefile(target) for file in inputs):
                 raise InputError(f"Writing {target} would overwrite an input. Choose another name.")
         return path
@@ -93,7 +98,12 @@ class Files:
 
     def system(self) -> System:
         """Read the model."""
-        return self.loaded().system
+        system = self.loaded().system
+        sides = (("inputs", system.input_names), ("outputs", system.output_names))
+        for side, known in sides:
+            if len(known or ()) > MANY_PORTS and not (self._flags["inputs"] or self._flags[side]):
+                raise InputError(too_many(self._flags["model"], len(known or ()), side))
+        return system
 
     def matrix(self, flag: str, *other_names: str) -> Any:
         """Read a flag that gives a number or a file, in which the matrix has its name or is the only one."""

@@ -17,6 +17,7 @@ Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 #: The keywords of `load_system`, and those of the solvers, that have a flag of the same name.
 MODEL_KEYWORDS = tuple(field.name for field in fields(Request))
 SOLVER_KEYWORDS = ("method", "backend", "memory", "workers", "maxiter")
+PREFIXES = {"": 1.0, "m": 1e-3, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9, "g": 1e9, "T": 1e12}
 
 MODEL_HELP = (
     "MODEL is a MAT, Matrix Market, Harwell-Boeing or NumPy file, an archive or a folder of such files, "
@@ -39,6 +40,19 @@ def positive(text: str) -> float:
     if not 0 < (value := float(text)) < math.inf:
         raise ValueError(f"{text} is not a positive number.")
     return value
+
+
+def frequency(text: str) -> float:
+    """Read an angular frequency: 300 or 300rad/s, or 2π times 50Hz, 5kHz or 1.2GHz."""
+    match = re.fullmatch(r"(?s)(.*?) *(?:([mkKMGgT]?)([Hh][Zz]|rad/s))?", text.strip())
+    assert match is not None
+    number, prefix, unit = match.groups("")
+    if prefix + unit == "mhz":
+        raise ValueError(f"{text} may be mHz or MHz. Write the one that you mean.")
+    try:
+        return float(number) * PREFIXES[prefix] * (math.tau if unit.lower() == "hz" else 1)
+    except ValueError:
+        raise ValueError(f"{text!r} is no frequency. Write it like 300, in rad/s, or like 5kHz.") from None
 
 
 def _together(*decorators: Decorator) -> Decorator:
@@ -64,7 +78,8 @@ model = _together(
         multiple=True,
         metavar="PORT",
         help="An input, one for each use of the flag: NODE:DIRECTION like 2035:UZ, row:12, the name of a "
-        "load, or a source of a netlist.",
+        "load, or a source of a netlist. Many at once: a range like 2035..2040:UZ, a pattern like 'Iload*', "
+        "or @FILE for the names in a file.",
     ),
     click.option(
         "--output",
@@ -78,9 +93,9 @@ model = _together(
     _flag(
         "--damping-ratio",
         "RATIO W1 W2",
-        "Add Rayleigh damping with this ratio, like 0.01, at two angular frequencies in rad/s.",
-        float,
-        nargs=3,
+        "Add Rayleigh damping with this ratio, like 0.01, at two frequencies: in rad/s, or with a unit like "
+        "5kHz.",
+        (float, frequency, frequency),
     ),
     _flag("--B", "FILE", "Read the input matrix from this file."),
     _flag("--C", "FILE", "Read the output matrix from this file."),

@@ -41,9 +41,14 @@ class Scaling(NamedTuple):
     time: int
 
 
+def checksum_key(manifest: dict[str, Any]) -> str:
+    """Releases that know no F elements must not find a checksum, so that they read the cards as a netlist."""
+    return "crc32" if "crc32" in manifest else "checksum"
+
+
 def checksum(manifest: dict[str, Any], lines: Iterable[str]) -> int:
     """A checksum of the manifest and the lines below it, whatever their letter case."""
-    total = zlib.crc32(json.dumps(manifest | {"checksum": None}).encode())
+    total = zlib.crc32(json.dumps(manifest | {checksum_key(manifest): None}).encode())
     for line in lines:
         total = zlib.crc32(f"{line.lower()}\n".encode(), total)
     return total
@@ -140,10 +145,12 @@ def _state_space(matrices: dict[str, sp.coo_array], inputs: list[str], outputs: 
             yield f"CE{i}_{i} x{i} 0 {value * 2.0**time!r}"
         else:
             differentiated.add(j)
-            yield f"GE{i}_{j} x{i} 0 d{j} 0 {value!r}"
+            yield f"FE{i}_{j} x{i} 0 VX{j} {value!r}"
+    # A derivative is the current of a capacitor. An inductor's voltage would not do: LTspice adds 1 mΩ to it.
     for j in sorted(differentiated):
-        yield f"GX{j} 0 d{j} x{j} 0 1"
-        yield f"LX{j} d{j} 0 {2.0**time!r}"
+        yield f"EX{j} b{j} 0 x{j} 0 1"
+        yield f"CX{j} b{j} d{j} {2.0**time!r}"
+        yield f"VX{j} d{j} 0 0"
     for i, k, value in _entries("B", B, equations, unscaled):
         yield f"GB{i}_{k} 0 x{i} {inputs[k - 1]} 0 {value!r}"
     for i, j, value in _entries("C", C, sums, -states):
@@ -220,7 +227,8 @@ def write_subcircuit(path: Path, arrays: dict[str, Any], manifest: dict[str, Any
         *_multiport(name, input_names, output_names),
     ]
     facts = manifest | {"shape": [len(arrays["B"]), m, p], "sparse": sp.issparse(arrays["A"])}
-    facts["checksum"] = checksum(facts, body)
+    key = "crc32" if any(line.startswith("FE") for line in body) else "checksum"
+    facts[key] = checksum(facts | {key: None}, body)
     head = [
         f"* {name}: E x' = A x + B u, y = C x + D u. Pins: the inputs ({m}), then the outputs ({p}).",
         "* All are voltages against node 0, at 1 V for one unit. Inputs draw no current; outputs are ideal.",

@@ -1,5 +1,6 @@
 """Make a `System` of a model's matrices, announcing whatever had to be assumed."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,10 @@ from scipy.sparse.linalg import LinearOperator
 
 from ..core import checks
 from ..core.errors import InputError
-from ..core.linalg import Matrix, Operator, Sparse
+from ..core.linalg import Matrix, Operator, Sparse, Vector
 from ..pencils.second_order import second_order_form
 from ..systems.system import System
-from . import ports
+from . import patterns, ports, supports
 from .looks import has_entries, is_identity, is_like_stiffness, is_triangular
 from .parts import Parts
 from .request import Request
@@ -59,6 +60,7 @@ class Assembly:
         return None
 
     def _named(self, side: str, n: int, names: Any) -> Matrix:
+        names = ports.expanded(self.parts.stored, n, names)
         check_claim(self.label, f"{len(names)} {side}s", 8 * n * len(names), self.parts.limit)
         vectors, self.names[f"{side}_names"] = ports.vectors(self.parts.stored, n, names)
         return vectors
@@ -83,6 +85,7 @@ class Assembly:
                 self.parts.announce(f"B is taken for the input, not the loads {', '.join(model.loads)}")
             return self._ports("B", B, n, extra)
         if model.loads:
+            patterns.check_default_count(self.label, len(model.loads), "loads", n, self.request.max_bytes)
             self.parts.announce(
                 f"the inputs are its loads: {', '.join(model.loads)}. Choose others with inputs= (--input)"
             )
@@ -214,9 +217,43 @@ class Assembly:
             E = sp.block_diag([self.parts.square("E", E), sp.csr_array((extra, extra))])
             B, C = (np.pad(X, ((0, n + extra - len(X)), (0, 0))) for X in (B, C.T))
             C = C.T
+        # To the solvers an empty row is a redundant constraint, which may stay unless an input drives it.
+        empty = None if E is None else self._empty_unknowns(A, E)
+        if empty is not None and constraints is None and B[empty].any():
+            self._hold(empty)
         if (free := self._free()) is not None and E is not None:
-            A, E, B, C = A[free][:, free], sp.csr_array(E)[free][:, free], B[free], C[:, free]
+            B = self._on_free(-A, B, "an input")
+            C = self._on_free(-A.T, C.T).T
+            A, E = A[free][:, free], sp.csr_array(E)[free][:, free]
         return System(A, B, C, self._feedthrough(len(C), B.shape[1]), E, dt, **self.names)
+
+    def _empty_unknowns(self, *matrices: Operator) -> Vector | None:
+        """Some programs hold an unknown fixed by clearing its row and column in all matrices."""
+        empty = supports.empty_unknowns(matrices)
+        if self.parts.stored.fixed is not None:
+            empty &= ~self.parts.stored.fixed
+        return None if self.is_saved or not empty.any() or empty.all() else empty
+
+    def _hold(self, empty: Vector) -> None:
+        stored = self.parts.stored
+        self.parts.announce(
+            f"{empty.sum()} unknowns, from row {empty.argmax() + 1} on, have an empty row and column in all "
+            "its matrices, so they are taken to be held fixed, and are removed"
+        )
+        self.parts.stored = replace(stored, fixed=empty if stored.fixed is None else empty | stored.fixed)
+
+    def _on_free(self, K: Operator, loads: Matrix, subject: str = "") -> Matrix:
+        """Return loads on the unknowns that are not held fixed. With a `subject`, announce a motion."""
+        fixed = self.parts.stored.fixed
+        assert fixed is not None
+        loads, is_motion = supports.equivalent_loads(sp.csr_array(K), loads, fixed)
+        if is_motion and subject:
+            self.parts.announce(
+                f"{subject} prescribes the value of an unknown that is held fixed, as 1e36 times that value. "
+                "It is replaced by the loads that this causes through the stiffness. Those through the mass "
+                "and the damping are left out"
+            )
+        return loads
 
     def _free(self) -> Any:
         fixed = self.parts.stored.fixed
@@ -279,11 +316,14 @@ class Assembly:
             alpha, beta = self.request.rayleigh
             damping = sp.csr_array(damping) + alpha * sp.csr_array(M) + beta * sp.csr_array(K)
 
+        if (empty := self._empty_unknowns(M, damping, K)) is not None:
+            self._hold(empty)
         B = self._inputs(n)
         Cp, Cv = self._second_order_outputs(n, B, None if letter == "C" else "C")
         if (free := self._free()) is not None:
+            B = self._on_free(K, B, "an input")
+            Cp, Cv = (None if X is None else self._on_free(K.T, X.T).T for X in (Cp, Cv))
             M, damping, K = (sp.csr_array(X)[free][:, free] for X in (M, damping, K))
-            B, Cp, Cv = B[free], *(None if X is None else X[:, free] for X in (Cp, Cv))
         system = System.second_order(M, damping, K, B, Cp=Cp, Cv=Cv)
         if letter != "D" and (D := self._feedthrough(system.p, system.m)) is not None:
             system.D = D.copy()

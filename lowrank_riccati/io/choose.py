@@ -32,8 +32,10 @@ def jobs_at(place: Place, request: Request) -> list[Job]:
     # Text files are preferred to the binary one that they were made from.
     complete = [job for job in jobs if job.is_complete]
     texts = [job for job in complete if job.lead.role != "whole"]
+    # Nastran writes a punch file beside an OP4 file, with the matrices that only recover results.
+    unpunched = [job for job in complete if job.lead.program != "punch"]
     named = [job for job in complete if request.name and job.answers_to(request.name)]
-    return named or texts or complete
+    return named or texts or unpunched or complete
 
 
 def export_files(path: Path) -> list[str]:
@@ -114,8 +116,8 @@ def _several(place: Place, choices: list[str]) -> InputError:
 def _prefers_letters(place: Place, request: Request, jobs: list[Job], beside: list[Variable]) -> bool:
     """Decide between an export and another model beside it, such as an earlier result."""
     rivals, leads = whole_models(beside), [job.lead.name for job in jobs]
-    # In an OP4 file, `name` chooses a set of unknowns.
-    if request.name is not None and jobs[0].lead.program != "nastran":
+    # In a file of Nastran, `name` chooses a set of unknowns.
+    if request.name is not None and jobs[0].lead.program not in ("nastran", "punch"):
         is_export = any(job.answers_to(request.name) for job in jobs)
         if not is_export and not rivals:
             raise InputError(

@@ -1,6 +1,7 @@
 """From a path to the variables that it holds. A format is known by its first bytes, not by its suffix."""
 
 import difflib
+import re
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -39,6 +40,7 @@ _FOREIGN: dict[bytes | tuple[bytes, ...], str] = {
     b"\xd0\xcf\x11\xe0": "is a spreadsheet. Export it as CSV",
     (b"<!", b"<?", b"<h", b"<H"): "is a web page or XML, not a matrix. If it was downloaded, that failed",
 }
+SPEF = re.compile(r"(?im)^[ \t]*\*SPEF\b")
 
 
 def _open(path: Path, reading: Reading) -> Source:
@@ -56,6 +58,11 @@ def _reader(source: Source, start: str) -> Callable[[Source, str], Any]:
         raise InputError(
             f"{source.label} is a binary file in a format that is not read. If it is a MAT file of "
             "version 4, save it again with `save -v7`; if Ansys wrote it, export it as ASCII."
+        )
+    if SPEF.search(start):
+        raise InputError(
+            f"{source.label} is a SPEF file, which is not read. Have the extractor write the parasitics as a "
+            "SPICE netlist or as DSPF."
         )
     if matrix_market.BANNER.search(start):
         return matrix_market.read
@@ -127,7 +134,7 @@ def _inside(source: Source) -> list[Variable] | archives.Members:
             if "[Content_Types].xml" in members or "mimetype" in members:
                 raise InputError(f"{source.label} is a spreadsheet. Export it as CSV.")
             return members
-        if program := converted.program_of(head):
+        if program := converted.program_of(source):
             return converted.matrices(source, program, converted.arrays(source, program))
         for start, advice in _FOREIGN.items():
             if head.startswith(start):
@@ -248,7 +255,7 @@ class Place:
 
     def _is_converted(self) -> bool:
         """Converting takes seconds, so it waits until the variables are asked for."""
-        return bool(converted.program_of(archives.peek(_open(self.path, self.reading), 512)))
+        return bool(converted.program_of(_open(self.path, self.reading)))
 
     def _read(self) -> list[Variable] | archives.Members:
         inside = _inside(_open(self.path, self.reading))

@@ -1,15 +1,17 @@
 """Models whose matrices have other names than the letters of the equations."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..core.errors import InputError, warn
 from ..core.linalg import Matrix, Operator
 from . import morwiki, names
-from .source import Variable
+from .source import Deferred, Need, Variable
 
 Roles = dict[str, Variable]
 
@@ -21,7 +23,61 @@ def _exactly(arrays: Sequence[Variable], *spellings: str) -> Variable | None:
 
 def is_model(arrays: Sequence[Variable]) -> bool:
     """Tell whether `arrays` follow one of the conventions."""
-    return bool(_exactly(arrays, "MA") or all(_exactly(arrays, name) for name in ("M", "S", "M_GAMMA")))
+    return bool(_exactly(arrays, "MA")) or _is_rail(arrays) or _is_nodal(arrays)
+
+
+def _is_rail(arrays: Sequence[Variable]) -> bool:
+    return all(_exactly(arrays, name) for name in ("M", "S", "M_GAMMA"))
+
+
+def _is_nodal(arrays: Sequence[Variable]) -> bool:
+    matrices = [each for each in arrays if not each.is_text]
+    has_rival = any(names.ends_with(each.path, letter) for each in matrices for letter in "AEK")
+    return not has_rival and all(_exactly(arrays, name) for name in "GC")
+
+
+def _nodal(label: str, arrays: Sequence[Variable], parts: Roles) -> tuple[Roles, list[Variable]]:
+    """C x' = −G x + B u, y = Lᵀ x, as the tools for interconnects and the heat of chips write it."""
+    G, C, L = parts["G"], parts["C"], _exactly(arrays, "L")
+
+    def conductance(need: Need) -> Operator:
+        return -G.matrix(need)
+
+    def capacitance(need: Need) -> Operator:
+        matrix = C.matrix(need)
+        # Without an L, a C of one row is as likely the output.
+        is_diagonal = L is not None and min(matrix.shape) == 1
+        matrix = sp.diags_array(sp.coo_array(matrix).toarray().ravel()).tocsr() if is_diagonal else matrix
+        if matrix.shape != (need.rows, need.rows):
+            raise InputError(
+                f"{label} holds G and C, but C is {matrix.shape[0]} × {matrix.shape[1]}, so it is not the "
+                f"capacitance of {need.rows} nodes. Name the matrices as in E x' = A x + B u, y = C x."
+            )
+        return matrix
+
+    def outputs(need: Need) -> Operator:
+        assert L is not None
+        return L.matrix(Need(rows=need.columns)).T
+
+    parts = {role: part for role, part in parts.items() if role not in ("G", "C")}
+    parts |= {"A": _derived("A", G, conductance), "E": _derived("E", C, capacitance)}
+    if L is not None:
+        parts["C"] = _derived("C", L, outputs)
+    equations = "C x' = −G x + B u" + (", y = Lᵀ x" if L else "")
+    warn(f"{label}: it has G and C but no A, so it is read as {equations}.", UserWarning)
+    return parts, [G, C, *filter(None, [L])]
+
+
+@dataclass(frozen=True)
+class _Derived(Deferred):
+    make: Callable[[Need], Operator]
+
+    def matrix(self, need: Need) -> Operator:
+        return self.make(need)
+
+
+def _derived(role: str, origin: Variable, make: Callable[[Need], Operator]) -> Variable:
+    return Variable((role,), origin.file, partial(_Derived, make))
 
 
 def _comsol(label: str, arrays: Sequence[Variable], parts: Roles) -> tuple[Roles, list[Variable]]:
@@ -67,9 +123,11 @@ def _rail(label: str, arrays: Sequence[Variable], parts: Roles) -> tuple[Roles, 
 
 
 def translated(label: str, arrays: Sequence[Variable], parts: Roles) -> tuple[Roles, list[Variable]]:
-    """Return `parts` by the letters of the equations, and the variables that went into a sum."""
+    """Return `parts` by the letters of the equations, and the variables that went into them."""
     if _exactly(arrays, "MA"):
         return _comsol(label, arrays, parts)
-    if "A" not in parts and is_model(arrays) and names.find(arrays, "M"):
+    if _is_nodal(arrays):
+        return _nodal(label, arrays, parts)
+    if "A" not in parts and _is_rail(arrays) and names.find(arrays, "M"):
         return _rail(label, arrays, parts)
     return parts, []

@@ -68,8 +68,8 @@ def load_matrix(
     ----------
     path
         A MAT, Matrix Market, Harwell–Boeing, Rutherford–Boeing, NumPy or CSV file, a list of entries as
-        Abaqus and CalculiX write it, or an Ansys .full or Nastran OP4 file. It may be compressed, or be a
-        folder or an archive of such files.
+        Abaqus and CalculiX write it, or an Ansys .full or Nastran OP4 or punch file. It may be
+        compressed, or be a folder or an archive of such files.
     name
         Which of several matrices to read, as "B" or "Problem.aux.B" and in any letter case. The default is A.
     decimal
@@ -140,9 +140,16 @@ def _assembled(stored: StoredModel, request: Request, reading: Reading) -> Loade
 def read_system(path: str | PathLike[str], request: Request) -> Loaded:
     """Do the work of `load_system`."""
     if is_netlist(path := as_path(path)):
-        return Loaded(_netlist(path, request), {})
-    with _reading(request.max_bytes, request.decimal) as reading:
-        loaded = _assembled(model_at(Place(path, reading), request), request, reading)
+        loaded = Loaded(_netlist(path, request), {})
+    else:
+        with _reading(request.max_bytes, request.decimal) as reading:
+            loaded = _assembled(model_at(Place(path, reading), request), request, reading)
+    for name, matrix, fault in (
+        ("B", loaded.system.B, "no input reaches a state"),
+        ("C", loaded.system.C, "no output sees a state"),
+    ):
+        if matrix.size and not matrix.any():
+            warn(f"{path}: {name} is all zero, so {fault}. Check the ports.", UserWarning)
     if loaded.unused:
         listed = ", ".join(f"{name} ({shape[0]} × {shape[1]})" for name, shape in loaded.unused.items())
         warn(
@@ -183,7 +190,8 @@ def load_system(
     inputs, outputs
         Ports by name. "2035:UZ" or "2035:3" is a force or a displacement at a node, "row:12" the same in a
         row counted from 1, and the name of a load file is that load. In a netlist they are names like "Vin1"
-        and "V(out)". Of a saved system with named ports, they choose some.
+        and "V(out)". Of a saved system with named ports, they choose some. A name may hold a range, as in
+        "2035..2040:UZ", or the wildcards * and ?. "@ports.txt" stands for the names in that file.
     rayleigh
         (α, β), which adds the damping α M + β K.
     damping_ratio

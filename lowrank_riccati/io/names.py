@@ -13,8 +13,8 @@ _COMPRESSION = re.compile(r"\.(gz|bz2|xz)$", re.IGNORECASE)
 _MATRIX_SUFFIX = re.compile(r"\.(mtx|mm|rb|hb|npy|npz|mat|[rcpi][suhzr]a)$", re.IGNORECASE)
 _TABLE_SUFFIX = re.compile(r"\.(csv|tsv|txt|dat)$", re.IGNORECASE)
 _ROLE = r"(?P<role>[ABCDEKM]|C[pv]|dt)"
-#: Constraints, and the names of COMSOL and of the steel profile. Only this spelling counts.
-_RARE_ROLE = r"(?P<role>[GJS]|M[ABCc]|M_GAMMA)"
+#: Constraints, and the names of circuits, COMSOL and the steel profile. Only this spelling counts.
+_RARE_ROLE = r"(?P<role>[GJLS]|M[ABCc]|M_GAMMA)"
 _DOTTED = [re.compile(rf"(?i)(?P<stem>.+)\.{_ROLE}"), re.compile(rf"(?P<stem>.+)\.{_RARE_ROLE}")]
 _PATTERNS = [
     re.compile(pattern)
@@ -27,7 +27,7 @@ _PATTERNS = [
     )
 ]
 #: These letters are too common to make a role unless the file has companions.
-_WEAK_ROLES = ("G", "J", "S")
+_WEAK_ROLES = ("G", "J", "L", "S")
 #: The role of a matrix file whose name has no letter: NAME.mtx beside NAME_B.mtx.
 PRIMARY = "A"
 

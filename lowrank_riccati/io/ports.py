@@ -8,11 +8,14 @@ import numpy as np
 from ..core.errors import InputError, warn
 from ..core.linalg import Matrix, Vector
 from ..systems.system import System
+from . import patterns
 from .stored_model import StoredModel
 from .unknowns import Unknowns, direction_name
 
 _ROW = re.compile(r"row\s*:\s*(\d{1,18})", re.IGNORECASE | re.ASCII)
 _NODE = re.compile(r"(-?\d{1,18})\s*(?::\s*(\w+))?", re.ASCII)
+#: Among numbers of nodes and rows, a range may also be written with a hyphen.
+_HYPHEN = re.compile(r"(?<=\d)\s*-\s*(?=\d)")
 #: A message lists at most this many names, or runs of numbers.
 _SHOWN = 8
 
@@ -41,48 +44,91 @@ def on_offer(stored: StoredModel, n: int) -> str:
         directions = ", ".join(
             sorted(np.unique(unknowns.directions).tolist(), key=lambda name: (name[0] != "U", name))
         )
-        example = unknowns.name(0 if stored.fixed is None else int(stored.fixed.argmin()))
+        example = unknowns.name(next(iter(moving_rows(stored, n)), 0))
         offers.insert(
             0, f'the nodes {_runs(unknowns.nodes)} with the directions {directions}, as in "{example}"'
         )
     return f"It has {'; '.join(offers)}."
 
 
-def _row_at_node(label: str, unknowns: Unknowns, node: int, direction: str | None) -> int | None:
+def _rows_at_node(label: str, unknowns: Unknowns, node: int, direction: str | None) -> Vector:
+    """Return the rows of one direction of a node. There are several if the program made copies of it."""
     rows = np.flatnonzero(unknowns.nodes == node)
-    if not rows.size:
-        return None
-    there = unknowns.directions[rows].tolist()
-    if direction is None and len(there) == 1:
-        return int(rows[0])
-    if direction is None or direction_name(direction) not in there:
+    there = list(dict.fromkeys(unknowns.directions[rows].tolist()))
+    if not there or (direction is None and len(there) == 1):
+        return rows
+    wanted = direction if direction in there else direction_name(direction or "")
+    if wanted not in there:
         fault = "needs a direction" if direction is None else f"has no direction {direction}"
         raise InputError(
-            f"{label}: node {node} {fault}. It has {', '.join(map(unknowns.name, rows.tolist()))}. "
+            f"{label}: node {node} {fault}. It has {', '.join(f'{node}:{each}' for each in there)}. "
             "An export may leave out the directions that are held fixed."
         )
-    return int(rows[there.index(direction_name(direction))])
+    return rows[unknowns.directions[rows] == wanted]
 
 
-def _row(stored: StoredModel, n: int, name: str) -> int:
-    """Return the row that a name stands for."""
-    row, fault = None, f"has no port {name!r}"
-    if match := _ROW.fullmatch(name):
-        row = int(match[1]) - 1 if 1 <= int(match[1]) <= n else None
-    elif (match := _NODE.fullmatch(name)) and stored.unknowns is None:
+def _rows(stored: StoredModel, n: int, name: str) -> Vector:
+    """Return the rows that a name stands for."""
+    fault = f"has no port {name!r}"
+    if (match := _ROW.fullmatch(name)) and 1 <= int(match[1]) <= n:
+        return np.array([int(match[1]) - 1])
+    if (match := _NODE.fullmatch(name)) and stored.unknowns is None:
         fault += f", because {stored.why_no_nodes}"
     elif match and stored.unknowns is not None:
-        row = _row_at_node(stored.label, stored.unknowns, int(match[1]), match[2])
+        rows = _rows_at_node(stored.label, stored.unknowns, int(match[1]), match[2])
+        if rows.size:
+            return rows
         nodes = np.unique(stored.unknowns.nodes)
         nearest = np.sort(nodes[np.argsort(abs(nodes - int(match[1])), kind="stable")[:2]])
         fault = (
             f"has no node {match[1]}, or holds it fixed. The nearest are {' and '.join(map(str, nearest))}"
         )
-    if row is None:
-        raise InputError(f"{stored.label} {fault}. {on_offer(stored, n)}")
-    if stored.fixed is not None and stored.fixed[row]:
-        raise InputError(f"{stored.label}: {name} is held fixed, so it does not move. Choose another port.")
-    return row
+    raise InputError(f"{stored.label} {fault}. {on_offer(stored, n)}")
+
+
+def moving_rows(stored: StoredModel, n: int) -> Vector:
+    """Return the rows that have a share in the motion of a node."""
+    moves = np.ones(n, bool) if stored.fixed is None else ~stored.fixed
+    if stored.unknowns is not None and stored.unknowns.shares is not None:
+        moves &= stored.unknowns.shares > 0
+    return np.flatnonzero(moves)
+
+
+def _matches(stored: StoredModel, n: int, pattern: str) -> list[str]:
+    """Return the loads, or else the rows or unknowns, that a pattern stands for."""
+    loads = patterns.matching(pattern, stored.loads)
+    # "*" and "1*" are for nodes, if the model has any.
+    if loads and (stored.unknowns is None or re.search(r"[^\W\d]", pattern)):
+        return loads
+    place, _, direction = (part.strip() for part in _HYPHEN.sub("..", pattern).partition(":"))
+    rows = moving_rows(stored, n)
+    if place.lower() == "row":
+        return [f"row:{row}" for row in patterns.matching(direction, map(str, (rows + 1).tolist()))]
+    if stored.unknowns is None:
+        return []
+    unknowns = stored.unknowns
+    nodes = patterns.matching(place, map(str, np.unique(unknowns.nodes).tolist()))
+    there = np.unique(unknowns.directions).tolist()
+    numbered = [direction_name(k) for k in patterns.matching(direction, "123456") if direction != "*"]
+    directions = patterns.matching(direction or "*", there) or [direction_name(direction), *numbered]
+    rows = rows[np.isin(unknowns.nodes[rows], np.array(nodes, int))]
+    rows = rows[np.isin(unknowns.directions[rows], directions)]
+    rows = rows[np.argsort(unknowns.nodes[rows], kind="stable")]
+    return list(dict.fromkeys(map(unknowns.name, rows.tolist())))
+
+
+def expanded(stored: StoredModel, n: int, names: Sequence[str]) -> list[str]:
+    """Replace each range and pattern by the ports that it stands for."""
+    found = []
+    for name in names:
+        if _load(stored, name) is not None or not (patterns.is_pattern(name) or _HYPHEN.search(name)):
+            found.append(name)
+        elif matches := _matches(stored, n, name):
+            found += matches
+        else:
+            why = f", and {stored.why_no_nodes}" if stored.unknowns is None else ""
+            raise InputError(f"{stored.label} has no port that matches {name!r}{why}. {on_offer(stored, n)}")
+    return found
 
 
 def _load(stored: StoredModel, name: str) -> str | None:
@@ -102,10 +148,22 @@ def vectors(stored: StoredModel, n: int, names: Sequence[str]) -> tuple[Matrix, 
             columns.append(stored.loads[load])
             full_names.append(load)
             continue
-        row, is_by_node = _row(stored, n, name), not _ROW.fullmatch(name)
-        columns.append(np.eye(1, n, row)[0])
-        full_names.append(stored.unknowns.name(row) if stored.unknowns and is_by_node else f"row:{row + 1}")
-        uses_nodes |= is_by_node
+        rows = _rows(stored, n, name)
+        unknowns = None if _ROW.fullmatch(name) else stored.unknowns
+        column = np.zeros(n)
+        column[rows] = 1 if unknowns is None or unknowns.shares is None else unknowns.shares[rows]
+        if stored.fixed is not None and stored.fixed[rows].any():
+            raise InputError(
+                f"{stored.label}: {name} is held fixed, so it does not move. Choose another port."
+            )
+        if not column.any():
+            raise InputError(
+                f"{stored.label}: {name} is held fixed, or a constraint at its node has taken a row "
+                "out of the export. Choose a port at a node beside it."
+            )
+        columns.append(column)
+        full_names.append(f"row:{rows[0] + 1}" if unknowns is None else unknowns.name(rows[0]))
+        uses_nodes |= unknowns is not None
     if uses_nodes and stored.unknowns is not None and stored.unknowns.assumption:
         warn(f"{stored.label}: {stored.unknowns.assumption}.", UserWarning)
     return np.column_stack(columns), full_names
@@ -117,6 +175,7 @@ def _positions(
     if held is None or asked is None:
         return slice(None)
     known = {name.lower(): k for k, name in enumerate(held)} | {name: k for k, name in enumerate(held)}
+    asked = patterns.expanded(asked, held)
     for name in asked:
         if name not in known and name.lower() not in known:
             raise InputError(f"{label} has no {side} {name!r}. It has {_listed(held)}.")

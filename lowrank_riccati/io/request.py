@@ -3,23 +3,26 @@
 import math
 import numbers
 from dataclasses import dataclass, fields
+from os import PathLike
 from typing import Any
 
 import numpy as np
 
 from ..core import checks
 from ..core.errors import InputError
+from . import patterns
 
 
 def _port_names(keyword: str, value: Any) -> tuple[str, ...] | None:
     if value is None:
         return None
     names = (value,) if isinstance(value, str) or not np.iterable(value) else tuple(value)
+    names = tuple(f"@{name}" if isinstance(name, PathLike) else name for name in names)
     if not names or not all(isinstance(name, str) and name.strip() for name in names):
         raise InputError(
             f'{keyword} must be names, like ["2035:UZ", "row:12"] or for a netlist ["V(out)"], not {value!r}.'
         )
-    return tuple(name.strip() for name in names)
+    return tuple(each for name in names for each in patterns.listed(name.strip()))
 
 
 def _numbers(keyword: str, value: Any, meaning: str, count: int) -> tuple[float, ...]:

@@ -36,6 +36,8 @@ class Unknowns:
     directions: Vector
     #: What had to be assumed about the numbering. It is announced when a port relies on it.
     assumption: str = ""
+    #: Where several rows have one name, the share of each in that motion. All are 0 if they do not tell it.
+    shares: Vector | None = None
 
     @classmethod
     def of_nodes(cls, nodes: Vector, directions: Sequence[str], assumption: str) -> "Unknowns":

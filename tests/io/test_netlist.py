@@ -179,7 +179,7 @@ def test_included_files_are_found_beside_the_file_that_names_them(read, tmp_path
     (tmp_path / "corners.lib").write_text(
         ".lib slow\n.param r=8\n.endl\n.lib fast\n.param r=4\n.endl\nD1 a b d"
     )
-    cards = 'I1 0 a\n.include "my parts\\first.inc"\n.lib corners.lib FAST\nX1 c cell\n.end\nR9 a 0 1'
+    cards = 'I1 0 a\n.include "my parts\\first.inc"\n.lib corners.lib FAST\nX1 c cell\n.end\n* R9 a 0 1'
     assert response(read(cards), 0).item() == pytest.approx(7)
 
 

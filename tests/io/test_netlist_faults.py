@@ -67,7 +67,7 @@ FAULTS = {
     "i1 a 0 1": "line 4: its name is taken by .*line 2",
     "X1 a absent": "line 4: there is no subcircuit absent",
     ".subckt s p q\n.ends\nX1 a s": "line 6: s has 2 pins, but 1 nodes",
-    ".subckt s p\n.ends\nX1 a s m=2": "line 6: s has no parameter m",
+    ".subckt s p\n.ends\nX1 a s w=2": "line 6: s has no parameter w",
     ".subckt s p P\n.ends": "line 4: two pins",
     ".subckt s p\n.ends\n.subckt S p\n.ends": "line 6: s is already defined by .*line 4",
     ".subckt s p": "line 4: .subckt s has no .ends",

@@ -238,3 +238,14 @@ def test_the_multiport_can_be_loaded_like_the_circuit_that_it_stands_for(tmp_pat
     _, original = sweep(tmp_path, around + network, signals, 1e7, 1e11)
     _, replaced = sweep(tmp_path, f"{around}.include rom.cir\nX1 a 0 b 0 rom_ports", signals, 1e7, 1e11)
     assert_close(replaced, original)
+
+
+@pytest.mark.parametrize("pole", [1e-3, 1e12])
+def test_a_subcircuit_survives_the_resistance_that_ltspice_gives_each_inductor(tmp_path, pole):
+    model = stable(pole)
+    E = np.eye(model.n) + np.triu(np.ones((model.n, model.n)))
+    system = lr.System(E @ model.A, E @ model.B, model.C, E=E)
+    system.save(tmp_path / "rom.cir")
+    cards, signals = bench(tmp_path / "rom.cir", system, 0)
+    s, response = sweep(tmp_path, f"{cards}\n.options rseries=1m", signals, pole / 1e3, pole * 1e3)
+    assert_close(response, system.transfer_function(s)[:, :, 0])

@@ -6,19 +6,21 @@ from ..looks import has_entries
 from ..request import Request
 from ..source import Variable, blaming
 from ..stored_model import StoredModel, find_model, held
-from . import binary, texts
+from . import binary, calculix, deck, texts
 from .matrices import Matrices
 from .survey import Job
 
 
-def _equations(label: str, found: Matrices) -> dict[str, Operator]:
+def _equations(label: str, found: Matrices, is_given_E: bool) -> dict[str, Operator]:
     """Return the matrices by the letters of the equations."""
     unknowns = found.unknowns
-    is_known = unknowns is not None and not unknowns.assumption
+    is_known = unknowns is not None and (not unknowns.assumption or unknowns.shares is not None)
     is_thermal = unknowns is not None and unknowns.are_temperatures
     if has_entries(found.M) and not (is_thermal and is_known and not has_entries(found.damping)):
         return {"M": found.M, "K": found.K} | ({"E": found.damping} if has_entries(found.damping) else {})
     capacity = found.damping if has_entries(found.damping) else found.M
+    if is_given_E and is_known and is_thermal and not has_entries(capacity):
+        return {"A": -found.K}
     if not has_entries(capacity) or (is_known and unknowns is not None and "UX" in unknowns.directions):
         lacking = "heat capacity" if is_thermal and is_known else "mass matrix"
         raise InputError(
@@ -44,18 +46,24 @@ def export_model(label: str, job: Job, beside: list[Variable], request: Request)
     if job.lead.role != "whole":
         found = texts.read(job)
         _check_names(label, job)
+        if job.lead.program == "calculix":
+            deck_name = str(job.lead.folder / f"{job.lead.stem}.inp")
+            found = calculix.restored(label, deck_name, found, deck.read(job.files, deck_name))
     else:
         source = texts.opened(job.lead)
         with blaming(source.label):
             if job.lead.program == "ansys":
                 found = binary.read_full(source)
+            elif job.lead.program == "punch":
+                found = binary.read_punch(source, request.name)
             else:
                 variables = binary.nastran_variables(source)
                 if (matrices := binary.of_nastran(source, variables, request.name)) is None:
                     return find_model(source.label, variables, None)
                 found = matrices
 
-    parts = {role: held(role, label, matrix) for role, matrix in _equations(label, found).items()}
+    equations = _equations(label, found, request.E is not None)
+    parts = {role: held(role, label, matrix) for role, matrix in equations.items()}
     spare = list(found.spare)
     for variable in beside:
         role = variable.path[-1]

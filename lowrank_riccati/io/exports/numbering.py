@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import scipy.sparse as sp
 
 from ...core.errors import InputError
 from ...core.linalg import Sparse, Vector
@@ -63,34 +64,59 @@ def read_mapping(source: Source) -> Unknowns:
 
 
 def read_dof(source: Source) -> Unknowns:
-    """Read the .dof file of CalculiX."""
+    """Read the .dof file of CalculiX, in which the nodes of shells and beams repeat."""
     nodes, directions = _cells(source, _NODE_DOT_DIRECTION, "node.direction")
-    return _checked(source, Unknowns(np.array(nodes, int), direction_names(directions)))
+    return Unknowns(np.array(nodes, int), direction_names(directions))
 
 
-def of_node_order(source: Source, nodes: Vector, n: int) -> Unknowns | None:
-    """Return the unknowns of Ansys's list of nodes, or None if it does not tell them."""
+def of_node_order(source: Source, nodes: Vector, K: Sparse, M: Sparse | None) -> Unknowns | None:
+    """Return the unknowns of Ansys's list of nodes, or None if it does not tell them.
+
+    Ansys leaves out the rows that are held fixed, but not their nodes. The rest may divide evenly by chance,
+    so the matrices must show the same number of unknowns at each node.
+    """
     if (
         min(nodes.shape) != 1
         or not ((nodes == np.round(nodes.real)) & (nodes.real >= 1) & (abs(nodes) < 2**31)).all()
     ):
         raise InputError(f"{source.label} is named like a list of nodes, but is none. Rename or remove it.")
-    each, rest = divmod(n, nodes.size)
-    if rest or each not in _DIRECTIONS:
+    directions = _layout(K, M)
+    if len(directions) * nodes.size != K.shape[0]:
         return None
     assumption = (
         f"{source.label} is taken to list the nodes in the order of the rows, as Ansys's BACK vector does, "
-        f"each with {', '.join(_DIRECTIONS[each])}"
+        f"each with {', '.join(directions)}"
     )
-    return _checked(source, Unknowns.of_nodes(nodes.real.ravel().astype(int), _DIRECTIONS[each], assumption))
+    return _checked(source, Unknowns.of_nodes(nodes.real.ravel().astype(int), directions, assumption))
 
 
-def _moves_freely(K: Sparse, each: int) -> bool:
+def _moves_freely(K: Sparse, each: int, translations: int | None = None) -> bool:
     """Tell whether moving every `each`-th unknown alike takes no force, away from the supports."""
-    shifts = np.tile(np.eye(each), (K.shape[0] // each, 1))
+    shifts = np.tile(np.eye(each, translations), (K.shape[0] // each, 1))
     with np.errstate(over="ignore", invalid="ignore"):
         is_forceless = (abs(K @ shifts) <= _NO_FORCE * (abs(K) @ shifts)).all(axis=1)
     return bool(is_forceless.mean() > 0.5)
+
+
+def _is_mass_of_solid(M: Sparse | None, each: int) -> bool:
+    """Tell whether M couples nodes, but no two directions. That shows even on an elastic foundation."""
+    if M is None:
+        return False
+    rows, columns = sp.coo_array(M).nonzero()
+    return bool((rows != columns).any() and not ((rows - columns) % each).any())
+
+
+def _layout(K: Sparse, M: Sparse | None) -> list[str]:
+    """Return the directions at each node that the matrices show."""
+    n = K.shape[0]
+    if n % 6 == 0 and _moves_freely(K, 6, translations=3):
+        return _DIRECTIONS[6]
+    for each in (3, 2):
+        if n % each == 0 and (_moves_freely(K, each) or _is_mass_of_solid(M, each)):
+            return _DIRECTIONS[each]
+    if n % 3 == 0 and _moves_freely(K, 3, translations=2):
+        return ["UX", "UY", "ROTZ"]
+    return _DIRECTIONS[1]
 
 
 def inferred(K: Sparse, is_thermal: bool) -> Unknowns | None:

@@ -23,9 +23,9 @@ ANSYS_MAPPING = re.compile(r"(?i)\bMatrix\W*Eqn\W+Node\W+DOF\b")
 _WORDS = {
     "numbering": r"(?:matrix)?(?:dof)?_?map(?:ping|back)?(?:vector)?|node_?order",
     "other": r"structural\W*damping|dmps",
-    "stiffness": r"stif+(?:ness)?|conductivity|conductance|^sti$",
+    "stiffness": r"stif+(?:ness)?|conductivity|conductance|^sti$|^con$",
     "mass": r"mass|^mas$",
-    "damping": r"damp(?:ing)?|dmpv|capacity|capacitance",
+    "damping": r"damp(?:ing)?|dmpv|capacity|capacitance|^sph$",
     "load": r"load|force|rhs",
 }
 #: A capital that stands alone, or beside "mat" or "matrix": K_1, KMatrix, matK.
@@ -62,6 +62,8 @@ class Job:
 
     lead: Piece
     others: dict[str, list[Piece]] = field(default_factory=dict)
+    #: All the files of the folder or archive, among which may be the input deck.
+    files: archives.Members = field(default_factory=dict)
 
     @property
     def pieces(self) -> list[Piece]:
@@ -117,8 +119,6 @@ def _identify(name: str, head: bytes) -> tuple[str, str, str] | None:
     path, start = PurePosixPath(name), text.decode(head)
     named = _by_word_or_letter(path.stem)
     job = named[1] if named else path.stem
-    if program := converted.program_of(head):
-        return "whole", program, path.stem
     has_header = matrix_market.BANNER.search(start) or harwell_boeing.HEADER.search(start)
     if match := entries.ABAQUS_NAME.fullmatch(name) or entries.CALCULIX_NAME.fullmatch(name):
         is_abaqus, kind = match.re is entries.ABAQUS_NAME, _by_word(match["kind"])
@@ -160,10 +160,12 @@ def piece_of(name: str, opener: Callable[[], Source]) -> Piece | None:
     if _NO_EXPORT.search(plain := names.unpacked(name)):
         return None
     head = b""
+    program = None
     # A fault shows when the file is read, if its name is enough to tell that it is needed.
     with suppress(InputError), blaming(name), (source := opener()).stream:
         head = archives.peek(source, _HEAD)
-    found = _identify(plain, head)
+        program = converted.program_of(source)
+    found = ("whole", program, PurePosixPath(plain).stem) if program else _identify(plain, head)
     return None if found is None else Piece(name, opener, found[0], found[1], found[2].strip("_-. "))
 
 
@@ -181,7 +183,7 @@ def find_jobs(files: archives.Members) -> list[Job]:
     leads = [piece for piece in pieces if piece.role == "stiffness"]
     for lead in leads:
         beside = [piece for piece in pieces if piece.folder == lead.folder]
-        is_only_job, job = sum(piece.role == "stiffness" for piece in beside) == 1, Job(lead)
+        is_only_job, job = sum(piece.role == "stiffness" for piece in beside) == 1, Job(lead, files=files)
         for role in ("mass", "damping", "numbering", "load"):
             found = [piece for piece in beside if piece.role == role and _belongs(piece, lead, is_only_job)]
             own = [piece for piece in found if piece.job == lead.job]

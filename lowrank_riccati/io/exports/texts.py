@@ -152,10 +152,10 @@ def read(job: Job) -> Matrices:
         nodes = listed.matrix(Need())
         listed.source.claim("its nodes", 8 * nodes.shape[0] * nodes.shape[1])
         nodes = nodes.toarray() if sp.issparse(nodes) else nodes
-        found.unknowns = numbering.of_node_order(listed.source, nodes, n)
+        found.unknowns = numbering.of_node_order(listed.source, nodes, sp.csr_array(K), M)
         found.why_no_nodes = (
-            f"its {nodes.size} nodes do not share its {n} rows evenly, as happens when some are held fixed. "
-            "Export with HBMAT and its mapping file"
+            f"its {nodes.size} nodes do not share its {n} rows evenly, or not as the matrices show, which "
+            "happens when some are held fixed. Export with HBMAT and its mapping file"
         )
     elif unknowns is None and job.lead.program == "abaqus":
         found.unknowns = numbering.inferred(sp.csr_array(K), is_thermal=M is None)

@@ -28,7 +28,7 @@ OPERATOR = re.compile(
 #: Abaqus opens with the diagonal entry of one unknown, to 16 digits.
 NODAL_LINE = re.compile(r"\A(?:\s*+\*\*.*\n)*+\s*+(-?\d+), *(\d+), +\1, *\2, +-?\d\.\d{15}[eE][-+]\d+\s")
 ABAQUS_NAME = re.compile(r"(?P<job>.*?)_?(?P<kind>STIF|MASS|DMPV|DMPS|LOAD)(?P<step>\d+)\.mtx", re.IGNORECASE)
-CALCULIX_NAME = re.compile(r"(?P<job>.+)\.(?P<kind>sti|mas)", re.IGNORECASE)
+CALCULIX_NAME = re.compile(r"(?P<job>.+)\.(?P<kind>sti|mas|con|sph)", re.IGNORECASE)
 #: A comment or a keyword of Abaqus.
 STARRED = re.compile(r'^[ \t"]*\*.*', re.MULTILINE)
 

@@ -22,6 +22,8 @@ _CHUNK = 2**20
 
 _COMMENT = re.compile(r";|(?:^|(?<=\s))(?:\$|//)")
 _FILE_AND_SECTION = re.compile(r"""\S+\s+(?:"([^"]+)"|'([^']+)'|(\S+))(?:\s+(\S+))?""")
+#: Comments that are none to some simulators: ngspice's control lines, and the ground of a DSPF file.
+_TELLING_COMMENT = re.compile(r"(?i)\*#(?P<control>[a-z].*)|\*\|\s*GROUND_NET\s+(?P<nets>.+)")
 
 Card = tuple[int, str]
 
@@ -46,6 +48,11 @@ class Deck:
         self._bytes = 0
         #: The first line, unless it is a command.
         self.title = ""
+        #: The lines of ngspice's control language, and the cards after .end.
+        self.control: list[Card] = []
+        self.trailing: list[Card] = []
+        #: The places of the comments that call a net the ground, by its name in lower case.
+        self.ground_nets: dict[str, int] = {}
 
     def where(self, place: int) -> str:
         return f"{self._files[place >> _LINE_BITS]}, line {place & (1 << _LINE_BITS) - 1}"
@@ -83,14 +90,18 @@ class Deck:
         lines = enumerate(_lines(contents), (len(self._files) << _LINE_BITS) + 1)
         self._files.append(path)
         if has_title and not re.match(r"[ \t]*\.[a-zA-Z]", contents):
-            self.title = next(lines)[1]
+            place, self.title = next(lines)
+            self._note(place, self.title)
         has_comments = any(mark in contents for mark in (";", "$", "//"))
         start, card, more = 0, "", []
         for place, line in lines:
             if has_comments and (comment := _COMMENT.search(line)):
                 line = line[: comment.start()]
             line = line.strip()
-            if not line or line[0] == "*":
+            if not line:
+                continue
+            if line[0] == "*":
+                self._note(place, line)
                 continue
             if line[0] == "+":
                 if not card:
@@ -104,6 +115,21 @@ class Deck:
             start, card = place, line
         if card:
             yield start, " ".join([card, *more])
+
+    def _note(self, place: int, comment: str) -> None:
+        if not (match := _TELLING_COMMENT.match(comment)):
+            return
+        if match["control"]:
+            self.control.append((place, match["control"]))
+        else:
+            self.ground_nets |= dict.fromkeys(match["nets"].lower().replace(",", " ").split(), place)
+
+    def _read_control(self, start: int, statements: Iterator[Card]) -> None:
+        for place, line in statements:
+            if line.lower().startswith(".endc"):
+                return
+            self.control.append((place, line))
+        raise self.error(start, ".control has no .endc")
 
     def _expanded(
         self, path: Path, contents: str, section: str | None, trail: list[tuple[str, str | None]]
@@ -120,11 +146,16 @@ class Deck:
                 continue
             command = card.split(None, 1)[0].lower()
             if command == ".control":
-                if not any(line.lower().startswith(".endc") for _, line in statements):
-                    raise self.error(place, ".control has no .endc")
+                self._read_control(place, statements)
             elif command in (".include", ".inc", ".lib"):
                 yield from self._included(place, card, path.parent, trail)
-            elif (command == ".end" and len(trail) == 1) or (command == ".endl" and section is not None):
+            elif command == ".end" and len(trail) == 1:
+                for place, card in statements:
+                    if card.lower() == ".control":
+                        self._read_control(place, statements)
+                    else:
+                        self.trailing.append((place, card))
+            elif command == ".endl" and section is not None:
                 return
             elif command != ".end":
                 yield statement

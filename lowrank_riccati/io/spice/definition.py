@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from itertools import count
 from typing import cast
 
+from .commands import Model
+
 GROUND = 0
 #: The unknowns that each kind of element lists. Nodes are a, b (its terminals) and c, d (where it senses);
 #: currents are k (its own) and j, l (those of other elements).
@@ -16,6 +18,10 @@ LAYOUT = {
 }  # fmt: skip
 #: Put before an element's name, this names its current. No node can be called so.
 CURRENT = " "
+#: Joins a resistor's value and the name of its model, until it is known which of them is which.
+WITH_MODEL = "\0"
+#: The power of m by which m elements in parallel multiply the value. That of I is its current.
+MULTIPLIED = {"r": -1, "l": -1, "c": 1, "g": 1, "f": 1, "i": 1}
 
 
 class Elements:
@@ -27,6 +33,8 @@ class Elements:
         self.hashes = array("q")
         #: The rows whose value is a formula, by formula.
         self.formulas: dict[str, array] = defaultdict(lambda: array("i"))
+        #: The rows that have an m=, by its formula.
+        self.multipliers: dict[str, array] = defaultdict(lambda: array("i"))
 
     def extend(
         self, places: list[int], names: list[str], unknowns: list[int], values: Sequence[float | str]
@@ -69,6 +77,7 @@ class Definition:
         self.instances: dict[str, Instance] = {}
         self.subcircuits: dict[str, Definition] = {}
         self.parameters: dict[str, str] = {}
+        self.models: dict[str, Model] = {}
         #: The name and nodes of each independent source as they are spelt, by the number of its current.
         self.sources: dict[int, str] = {}
 

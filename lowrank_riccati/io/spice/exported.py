@@ -9,8 +9,9 @@ import scipy.sparse as sp
 
 from ...core.errors import InputError, warn
 from ...core.storage import MANIFEST, check_version
-from ...core.subcircuit import checksum
+from ...core.subcircuit import checksum, checksum_key
 from ...systems.system import System
+from .. import patterns
 from ..source import blaming, check_claim, damaged
 
 #: Characters within which the manifest starts, below two lines of comment.
@@ -18,8 +19,9 @@ _HEAD = 2**12
 # Only comments may stand above it. A netlist into which the file was pasted is another circuit.
 _MANIFEST = re.compile(rf"(?:[^\S\n]*(?:\*.*)?\n)*?[^\S\n]*\*[ \t]*{MANIFEST}\s+(?=\{{)")
 _SCALES = re.compile(r"(?m)^\* x\d+: state times 2\^(-?\d+), equation times 2\^(-?\d+)")
-_ENTRY = re.compile(r"(?m)^([rcg])([abcde])(\d+)_(\d+) .* (\S+)$")
-_TIME = re.compile(r"(?m)^lx\d+ .* (\S+)$")
+_ENTRY = re.compile(r"(?m)^([rcgf])([abcde])(\d+)_(\d+) .* (\S+)$")
+#: Derivatives are formed by capacitors, or in older files by inductors.
+_TIME = re.compile(r"(?m)^[cl]x\d+ .* (\S+)$")
 _GAIN = re.compile(r"(?m)^ey\d+ .* (\S+)$")
 _HEADER = re.compile(r"(?i)\A\.subckt.*(?:\n\+.*)*")
 
@@ -41,7 +43,7 @@ def read_manifest(label: str, contents: str) -> tuple[dict[str, Any], str] | Non
 
 def is_as_written(label: str, manifest: dict[str, Any], body: str) -> bool:
     """Tell whether the cards are those that were saved, and announce it if not."""
-    if checksum(manifest, body.split("\n")) == manifest.get("checksum"):
+    if checksum(manifest, body.split("\n")) == manifest.get(checksum_key(manifest)):
         return True
     warn(f"{label} has changed since it was saved, so it is read as any other netlist is.", UserWarning)
     return False
@@ -60,7 +62,8 @@ def saved_system(label: str, manifest: dict[str, Any], body: str, limit: int) ->
         entries: dict[str, list[tuple[int, int, float]]] = {name: [] for name in "abcde"}
         for card in _ENTRY.finditer(body):
             kind, name, i, j, word = card.groups()
-            value = -1 / float(word) if kind == "r" else float(word) * (time if kind + name == "ge" else 1)
+            unit = time if kind + name in ("fe", "ge") else 1
+            value = -1 / float(word) if kind == "r" else float(word) * unit
             entries[name].append((int(i) - 1, int(j) - 1, value))
 
         def matrix(name: str, rows: Any, columns: Any) -> sp.coo_array:
@@ -93,6 +96,7 @@ def select(
 
     def choose(what: str, wanted: list[str] | None, saved: Any, own_pins: list[str]) -> tuple[list[int], Any]:
         known = {name.lower(): k for names in (own_pins, saved or ()) for k, name in enumerate(names)}
+        wanted = wanted and patterns.expanded(wanted, saved or own_pins)
         for name in wanted or ():
             if name.lower() not in known:
                 raise InputError(

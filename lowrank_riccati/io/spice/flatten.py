@@ -2,6 +2,8 @@
 
 from bisect import bisect_right
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -11,9 +13,9 @@ from ...core.errors import warn
 from ...core.linalg import Matrix
 from ..source import check_claim
 from .cards import MAX_DEPTH
-from .definition import GROUND, LAYOUT, Definition, Instance
+from .definition import GROUND, LAYOUT, MULTIPLIED, Definition, Instance
 from .parse import Netlist
-from .values import BadValue, Scope
+from .values import BadValue, Scope, number
 
 #: Bytes that an element or an unknown takes at the peak of the assembly, roughly.
 BYTES_PER_ITEM = 100
@@ -96,6 +98,16 @@ class Circuit:
         path, definition, number = self._home(unknown)
         return path + definition.name_of(number)
 
+    def names(self) -> list[str]:
+        """Return the names of all the unknowns of the file, by their numbers."""
+        own = {number: name.strip() for name, number in self.definition.unknowns.items()}
+        names = [own[number] for number in range(self.definition.size)]
+        inside = {circuit: circuit.names() for circuit in {child.circuit for child in self.children}}
+        for child in self.children:
+            inner = inside[child.circuit]
+            names += [f"{child.instance.name}.{inner[number]}" for number in child.circuit.inner.tolist()]
+        return names
+
     def source(self, current: int) -> list[str]:
         """Return the names of an independent source and of its two nodes, as they are spelt."""
         path, definition, number = self._home(current)
@@ -115,13 +127,41 @@ def flatten(netlist: Netlist, root: Definition) -> Circuit:
     expansion = _Expansion(netlist)
     # Counting comes first: a page of nested subcircuits can stand for more than any memory holds.
     expansion.claim(expansion.measure(root, [])[0])
-    outer = None if root is netlist.top else Scope(netlist.top.parameters, {}, None)
-    return expansion.build(root, Scope(root.parameters, {}, outer))
+    scope = Scope(netlist.top.parameters, {}, None, netlist.functions)
+    return expansion.build(root, scope if root is netlist.top else scope.inner(root.parameters, {}))
+
+
+def _in_parallel(kind: str, values: Matrix, copies: float) -> Matrix:
+    with np.errstate(over="ignore"):
+        return values * copies if MULTIPLIED[kind] > 0 else values / copies
+
+
+def _given(formulas: dict[str, str], target: Definition, scope: Scope) -> dict[str, float]:
+    """Return the parameters of an instance.
+
+    ngspice works them out inside the subcircuit, so that they see each other. That is followed where it rests
+    on plain numbers. What else it finds there depends on the order of the cards, so that must not differ from
+    what the caller's parameters give.
+    """
+    inside = {name: scope.names_in(formula) & target.parameters.keys() for name, formula in formulas.items()}
+    plain = {name: scope.value(formula) for name, formula in formulas.items() if inside[name] <= {name}}
+    numeric = {name for name in plain if number(formulas[name]) is not None}
+    given = dict(plain)
+    for name in (name for name in formulas if name not in plain):
+        given[name] = scope.inner(target.parameters | formulas, plain).value(name)
+        doubtful = [other for other in inside[name] if other not in numeric]
+        if doubtful and scope.knows(doubtful) and scope.value(formulas[name]) != given[name]:
+            raise BadValue(
+                f"in {name}=, {min(doubtful)} is the parameter of {target.name} to ngspice, but that of the "
+                "caller to other simulators. Rename one of them"
+            )
+    return given
 
 
 class _Expansion:
     def __init__(self, netlist: Netlist) -> None:
         self.deck = netlist.deck
+        self._parameter_names = netlist.parameter_names
         self._global_nodes = [
             name for name in dict.fromkeys(netlist.global_nodes) if name not in ("0", "gnd")
         ]
@@ -144,7 +184,7 @@ class _Expansion:
             fault = f"{target.name} has {len(target.pins)} pins, but {len(instance.nodes)} nodes are given"
             raise self.deck.error(instance.place, fault)
         for name, _ in instance.parameters:
-            if name not in target.parameters:
+            if name not in target.parameters and name != "m":
                 raise self.deck.error(instance.place, f"{target.name} has no parameter {name}")
         for pin, node in zip(target.pins, instance.nodes, strict=True):
             if (pin := pin.lower()) in ("0", "gnd") and node != GROUND:
@@ -174,29 +214,60 @@ class _Expansion:
             self._measures[definition] = items, levels
         return self._measures[definition]
 
-    def _value(self, place: int, scope: Scope, formula: str) -> float:
+    @contextmanager
+    def _blaming(self, place: int) -> Iterator[None]:
         try:
-            return scope.value(formula)
+            yield
         except BadValue as fault:
             raise self.deck.error(place, str(fault)) from None
 
     def _variant(self, definition: Definition, instance: Instance, scope: Scope) -> Circuit:
         target = self._target(definition, instance)
-        given = {name: self._value(instance.place, scope, formula) for name, formula in instance.parameters}
+        with self._blaming(instance.place):
+            given = _given(dict(instance.parameters), target, scope) if instance.parameters else {}
         key = (target, scope, *given.items())
         if key not in self._variants:
             if len(self._variants) >= MAX_VARIANTS:
                 fault = f"subcircuits are used with more than {MAX_VARIANTS:,} sets of parameters"
                 raise self.deck.error(instance.place, fault)
-            inner = Scope(target.parameters, given, scope) if target.parameters else scope
-            self._variants[key] = self.build(target, inner)
+            # Unless the subcircuit has a parameter of that name, m is the number of copies in parallel.
+            copies = None if "m" in target.parameters else given.pop("m", None)
+            circuit = self.build(
+                target, scope.inner(target.parameters, given) if target.parameters else scope
+            )
+            if copies is not None:
+                self._multiply(instance, circuit, copies)
+            self._variants[key] = circuit
         return self._variants[key]
+
+    def _multiply(self, instance: Instance, circuit: Circuit, copies: float) -> None:
+        """Turn a circuit into several in parallel. Its currents are then the totals."""
+        if not copies > 0:
+            raise self.deck.error(instance.place, f"m must be positive, not {copies:g}")
+        has_multiplier = any(elements.multipliers for elements in circuit.definition.elements.values())
+        has_others = circuit.children or circuit.tables.keys() & set("fhk")
+        if has_multiplier or has_others or "m" in self._parameter_names:
+            raise self.deck.error(
+                instance.place,
+                "simulators differ on m= for a subcircuit that holds F, H, K or X cards or another m=, and "
+                "where m is a parameter too. Write the copies out",
+            )
+        for kind in circuit.tables.keys() & MULTIPLIED.keys():
+            unknowns, values = circuit.tables[kind]
+            circuit.tables[kind] = Table(unknowns, _in_parallel(kind, values, copies))
 
     def _own_table(self, definition: Definition, kind: str, scope: Scope) -> Table:
         elements = definition.elements[kind]
         values = np.array(elements.values)
         for formula, rows in elements.formulas.items():
-            values[np.asarray(rows)] = self._value(elements.places[rows[0]], scope, formula)
+            with self._blaming(elements.places[rows[0]]):
+                values[np.asarray(rows)] = scope.element_value(formula, is_gain=kind not in "rcl")
+        for formula, rows in elements.multipliers.items():
+            with self._blaming(elements.places[rows[0]]):
+                copies = scope.value(formula)
+                if copies == 0 and MULTIPLIED[kind] < 0:
+                    raise BadValue("with m=0 it has no finite real value")
+            values[np.asarray(rows)] = _in_parallel(kind, values[np.asarray(rows)], copies)
         if kind == "k":
             for row in np.flatnonzero(abs(values) > 1)[:1]:
                 raise self.deck.error(elements.places[row], f"the coupling {values[row]:g} exceeds 1 in size")

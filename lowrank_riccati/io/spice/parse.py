@@ -1,14 +1,15 @@
 """From cards to definitions. Whatever could change the linear circuit is either understood or refused."""
 
 import re
-from itertools import chain, combinations
-
-import numpy as np
+from functools import cached_property
+from itertools import chain, combinations, islice
 
 from ...core.errors import warn
+from . import resolve, sources
 from .cards import MAX_DEPTH, Deck
-from .definition import CURRENT, LAYOUT, Definition, Instance
-from .values import number, numbers
+from .commands import IGNORED, Model, Options
+from .definition import CURRENT, LAYOUT, MULTIPLIED, WITH_MODEL, Definition, Instance
+from .values import BadValue, Function, literal, number, numbers
 
 #: Inductors on one K card, every pair of which is coupled.
 _MAX_WINDINGS = 100
@@ -25,18 +26,13 @@ _FORMS = {
     "e": "node node node node gain", "g": "node node node node gain",
     "f": "node node source gain", "h": "node node source gain",
 }  # fmt: skip
-#: Commands that leave the linear circuit as it is. Any other might not.
-_IGNORED = re.compile(
-    r"\.(ac|backanno|dc|disto|four|fft|func|graph|ic|measure|meas|model|noise|nodeset|op|protect|pz|save|sens"
-    r"|sp|tf|title|tran|unprotect|width)"
-)
-_SHUNT_OPTION = re.compile(r"\b(rshunt|cshunt|gshunt|rseries)\b")
 _BEHAVIOURAL = re.compile(r"\s(poly\s*\(|(value|vol|cur|table|laplace|freq)\s*[={(])")
-_IS_ZERO = re.compile(r"(dc=?)?([+-]?[0.]+(e[+-]?\d+)?[a-z]*)?")
 #: Words are parted by spaces, commas and parentheses, but not inside braces or quotes.
 _WORD = re.compile(r"""(?:\{[^{}]*\}|'[^']*'|"[^"]*"|[^\s,()])+""")
 _ASSIGNMENT = re.compile(r"(?<![^\s,])([^\W\d]\w*)\s*=")
 _PARAMS = re.compile(r"\sparams:", re.IGNORECASE)
+_FUNCTION = re.compile(r"\S+\s+(\w+)\s*\(([\w\s,]*)\)\s*=?\s*(.+)")
+_MODEL = re.compile(r"\S+\s+([^\s(]+)\s+(\w+)\s*(?:\((.*)\)|(.*))")
 
 
 class Netlist:
@@ -45,13 +41,18 @@ class Netlist:
     def __init__(self, deck: Deck, contents: str) -> None:
         self.deck = deck
         self.top = self._open = Definition("", 0, None)
+        self.definitions = [self.top]
+        #: None for a function that is defined in two ways.
+        self.functions: dict[str, Function | None] = {}
         self.global_nodes: list[str] = []
         #: The .print, .plot and .probe cards of the main circuit.
         self.probes: list[tuple[int, str]] = []
         #: The places and cards of the elements that large netlists consist of, until they are added.
         self._waiting: dict[str, tuple[list[int], list[str]]] = {kind: ([], []) for kind in "rcl"}
         self._depth = 0
-        self._sets_temperature = False
+        self._options = Options(deck)
+        #: The places of the words after sources that must turn out to be parameters, by word.
+        self._source_words: dict[str, int] = {}
         self._depends_on_temperature: int | None = None
         self._read(contents)
         self._close()
@@ -118,16 +119,18 @@ class Netlist:
         words, options = self._split(card)
         if kind in "rcl" and kind in options:
             words.append(options.pop(kind))
+        if kind == "r" and len(words) == 5 and any(word[0].isalpha() for word in words[3:]):
+            words[3:] = [WITH_MODEL.join(words[3:])]
         roles = LAYOUT[kind].rstrip("k")
         count = len(words) - 2
         if not (count == len(roles) or (kind == "k" and 2 < count <= _MAX_WINDINGS)):
             raise self._misshapen(place, kind, card)
         name, *names, formula = words
-        if options:
-            formula = self._with_options(place, kind, formula, options)
-        value = literal if (literal := number(formula)) is not None else formula
+        value = literal(formula, is_gain=kind not in "rcl")
 
         known, elements = self._open.unknowns, self._open.elements[kind]
+        if (multiplier := self._multiplier(place, kind, options)) is not None:
+            elements.multipliers[multiplier].append(len(elements.values))
         if kind == "k":
             for first, second in combinations(names, 2):
                 pair = [known[CURRENT + first], known[CURRENT + second]]
@@ -140,30 +143,37 @@ class Netlist:
             unknowns.append(known[CURRENT + name])
         elements.extend([place], [name], unknowns, [value])
 
-    def _with_options(self, place: int, kind: str, formula: str, options: dict[str, str]) -> str:
+    def _multiplier(self, place: int, kind: str, options: dict[str, str]) -> str | None:
+        """Return the formula of m=, and refuse the options that would change the value otherwise."""
+        multiplier = options.pop("m", None) if kind in MULTIPLIED else None
         for option, setting in options.items():
-            if option == "m" and kind in "rcgf":
-                formula = f"({formula}){'/' if kind == 'r' else '*'}({setting})"
-            elif option in ("tc", "tc1", "tc2"):
+            if option in ("tc", "tc1", "tc2"):
                 if any(number(word) != 0 for word in _WORD.findall(setting)):
                     self._depends_on_temperature = place
             elif option not in ("ic", "noisy") and (option, number(setting)) != ("m", 1):
                 raise self.deck.error(place, f"{option[:40]}= is not read. Write the element's plain value")
-        return formula
+        return multiplier
 
     def _source(self, place: int, kind: str, card: str) -> None:
-        words = _WORD.findall(card)
-        if len(words) < 3 or "=" in words[1] + words[2]:
+        words = list(islice(_WORD.finditer(card), 3))
+        if len(words) < 3 or "=" in words[1][0] + words[2][0]:
             raise self._misshapen(place, kind, card)
-        name, a, b = (word.lower() for word in words[:3])
-        waveform = "".join(words[3:]).lower()
-        if re.search(r"(rser|cpar|z0)=", waveform):
-            raise self.deck.error(place, "a source's own impedance is not read. Write it as an element")
-        known = self._open.unknowns
+        name, a, b = (word[0].lower() for word in words)
+        try:
+            said = sources.read(kind, card[words[2].end() :].lower())
+        except BadValue as fault:
+            raise self.deck.error(place, str(fault)) from None
+        self._source_words |= dict.fromkeys(said.names, place)
+        known, elements = self._open.unknowns, self._open.elements[kind]
         unknowns = [known[a], known[b], known[CURRENT + name]]
-        # A source is an input of unit size, so all that matters of its waveform is whether there is one.
-        self._open.elements[kind].extend([place], [name], unknowns, [float(not _IS_ZERO.fullmatch(waveform))])
-        self._open.sources[unknowns[2]] = " ".join(words[:3])
+        if said.impedance is not None:
+            unknowns[0] = known[f"{name}#res"]
+            impedance = literal(said.impedance, is_gain=False)
+            self._open.elements["r"].extend([place], [f"{name}#res"], [known[a], unknowns[0]], [impedance])
+        if said.multiplier is not None:
+            elements.multipliers[said.multiplier].append(len(elements.values))
+        elements.extend([place], [name], unknowns, [float(kind == "i" or said.has_waveform)])
+        self._open.sources[unknowns[2]] = " ".join(word[0] for word in words)
 
     def _instance(self, place: int, card: str) -> None:
         words, parameters = self._split(card)
@@ -195,11 +205,24 @@ class Netlist:
             if self._open is self.top:
                 self.probes.append((place, " ".join(card.split())))
         elif command in (".temp", ".opt", ".option", ".options"):
-            if shunt := _SHUNT_OPTION.search(card.lower()):
-                raise self.deck.error(place, f"the option {shunt[1]} adds elements. Write them out")
-            self._sets_temperature |= bool(re.search(r"\b(temp|tnom)\b", card.lower()))
-        elif not _IGNORED.fullmatch(command):
+            self._options.add(place, card.lower())
+        elif command == ".func":
+            self._function(place, card.lower())
+        elif command == ".model":
+            if match := _MODEL.fullmatch(card.lower()):
+                _, settings = self._split(match[3] or match[4] or "")
+                self._open.models.setdefault(match[1], Model(place, match[2], settings))
+        elif not IGNORED.fullmatch(command):
             raise self.deck.error(place, f"{command[:40]} is not read, and may change the circuit. Remove it")
+
+    def _function(self, place: int, card: str) -> None:
+        if not (match := _FUNCTION.fullmatch(card)):
+            raise self.deck.error(place, "it should read `.func name(argument, …) {formula}`")
+        function = Function(tuple(match[2].replace(",", " ").split()), match[3])
+        # One in a subcircuit that hides a built-in function does so only there.
+        is_alone = self._open is self.top or not Function.is_built_in(match[1])
+        is_same = self.functions.get(match[1], function) == function
+        self.functions[match[1]] = function if is_alone and is_same else None
 
     def _begin(self, place: int, card: str) -> None:
         words, parameters = self._split(card)
@@ -220,44 +243,27 @@ class Netlist:
         definition.pins, definition.parameters = pins, parameters
         for pin in pins:
             definition.unknowns[pin.lower()]
+        self.definitions.append(definition)
         self._open, self._depth = definition, self._depth + 1
 
     def _close(self) -> None:
         """Check the names in the definition that has just ended."""
         for kind in self._waiting:
             self._add_waiting(kind)
-        definition = self._open
-        owner = np.full(definition.size, "", "U1")
-        tables = {}
-        for kind, elements in definition.elements.items():
-            tables[kind] = np.asarray(elements.unknowns).reshape(-1, len(LAYOUT[kind]))
-            has_current = "k" in LAYOUT[kind]
-            if has_current:
-                owner[tables[kind][:, -1]] = kind
-            order = np.argsort(hashes := np.asarray(elements.hashes), kind="stable")
-            for twin in np.flatnonzero(np.diff(hashes[order]) == 0)[:1]:
-                first, second = (elements.places[row] for row in order[twin : twin + 2])
-                error = self.deck.error(second, f"its name is taken by {self.deck.where(first)}")
-                if has_current:
-                    raise error
-                warn(f"{error} Both elements count.", UserWarning)
-        for kind, columns, allowed in (("k", [0, 1], "l"), ("f", [2], "vleh"), ("h", [2], "vleh")):
-            if kind in tables:
-                named = tables[kind][:, columns]
-                for row, column in np.argwhere(~np.isin(owner[named], list(allowed)))[:1]:
-                    what = "inductor" if kind == "k" else "voltage source"
-                    fault = f"there is no {what} {definition.name_of(named[row, column])} beside it"
-                    raise self.deck.error(definition.elements[kind].places[row], fault)
-        if "k" in tables:
-            for row in np.flatnonzero(tables["k"][:, 0] == tables["k"][:, 1])[:1]:
-                raise self.deck.error(
-                    definition.elements["k"].places[row], "it couples an inductor to itself"
-                )
+        resolve.check_names(self.deck, self._open)
 
     def _check(self) -> None:
         if self._open is not self.top:
             raise self.deck.error(self._open.place, f".subckt {self._open.name} has no .ends")
-        if self._sets_temperature and self._depends_on_temperature is not None:
+        for place, line in self.deck.control:
+            self._options.add_control(place, line.lower())
+        self._check_trailing()
+        self._check_parameters()
+        resolve.check_ground_nets(self.deck, self.definitions, self.global_nodes)
+        for definition in self.definitions:
+            place_of_thermal = resolve.apply_models(self.deck, definition, self.parameter_names)
+            self._depends_on_temperature = place_of_thermal or self._depends_on_temperature
+        if self._options.sets_temperature and self._depends_on_temperature is not None:
             raise self.deck.error(
                 self._depends_on_temperature,
                 "the value depends on the temperature, which the netlist sets. Write the value it then has",
@@ -268,6 +274,39 @@ class Netlist:
                 "If it is an element, put a title above it.",
                 UserWarning,
             )
+
+    @cached_property
+    def parameter_names(self) -> set[str]:
+        return {name for definition in self.definitions for name in definition.parameters}
+
+    def _check_parameters(self) -> None:
+        for word, place in self._source_words.items():
+            if word not in self.parameter_names:
+                raise self.deck.error(
+                    place, f"{word[:40]} after a source is not read, and may change the circuit"
+                )
+        inner = {name for definition in self.definitions[1:] for name in definition.parameters}
+        shared = inner & self.top.parameters.keys()
+        if shared and self._options.global_parameters is not None:
+            raise self.deck.error(
+                self._options.global_parameters,
+                f"with this parhier, HSPICE takes the parameter {min(shared)} of the main circuit for "
+                "that of a subcircuit, and ngspice does not. Rename one of them",
+            )
+
+    def _check_trailing(self) -> None:
+        """ngspice reads on after .end, and other simulators stop there."""
+        for place, card in self.deck.trailing:
+            command = card.split()[0].lower()
+            if IGNORED.fullmatch(command) or command in (".end", ".print", ".plot", ".probe"):
+                continue
+            if command[0] == "." or self._is_element(card):
+                raise self.deck.error(
+                    place,
+                    "it follows .end, where ngspice reads on and other simulators stop. Move or remove it",
+                )
+        if prose := [place for place, card in self.deck.trailing if card[0] != "."]:
+            warn(f"{self.deck.where(prose[0])}: the text after .end is passed over.", UserWarning)
 
     def _is_element(self, title: str) -> bool:
         """Tell a title from an element by the nodes of the circuit, since prose can have the same form."""

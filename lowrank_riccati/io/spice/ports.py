@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...core.errors import InputError
+from .. import patterns
 from .definition import CURRENT, GROUND
 from .flatten import Circuit, Table
 from .graph import components
@@ -46,12 +47,42 @@ def _listing(names: Sequence[str]) -> str:
 class Ports:
     """Finds ports in a circuit, to which it adds a voltage source for each input of the form V(node)."""
 
-    def __init__(self, netlist: Netlist, circuit: Circuit) -> None:
+    def __init__(self, netlist: Netlist, circuit: Circuit, max_bytes: int | None) -> None:
         self._netlist, self._circuit, self._label = netlist, circuit, netlist.deck.label
+        self._max_bytes = max_bytes
         #: The output whose product with each input is the power that it delivers.
         self.conjugates: list[Port] = []
         #: The current into each node that an input holds at a voltage.
         self._imposed: dict[str, Port] = {}
+
+    def expanded(self, names: Sequence[str], are_inputs: bool) -> list[str]:
+        """Replace each range and pattern by the ports that it stands for."""
+        found = []
+        for name in names:
+            found += (patterns.is_pattern(name) and self._matches(name, are_inputs)) or [name]
+        return found
+
+    def _matches(self, pattern: str, is_input: bool) -> list[str]:
+        circuit = self._circuit
+        signal = _SIGNAL.fullmatch(pattern)
+        inside = signal[3] if signal else pattern
+        if circuit.find(inside.lower()) is not None or self._current(inside.lower()) is not None:
+            return []  # It is a name after all.
+        if is_input and not signal:
+            currents = np.r_[circuit.table("v").unknowns[:, 2], circuit.table("i").unknowns[:, 2]]
+            names = [circuit.source(current)[0] for current in self._in_written_order(currents)]
+            return patterns.matching(pattern, names or circuit.definition.pins)
+        is_current = np.zeros(circuit.size, bool)
+        branches = np.concatenate([circuit.table(kind).unknowns[:, -1] for kind in "lveh"])
+        is_current[np.r_[branches, circuit.table("i").unknowns[:, 2]]] = True
+        is_of_element = signal is not None and signal[2].lower() == "i" and not is_input
+        unknowns = np.sort(branches) if is_of_element else np.flatnonzero(~is_current)[1:]
+        known = circuit.names()
+        names = patterns.matching(inside, (known[each] for each in unknowns.tolist() if each < len(known)))
+        if is_of_element:
+            names += patterns.matching(inside, self._imposed)
+        start, end = signal.span(3) if signal else (0, len(pattern))
+        return [pattern[:start] + name + pattern[end:] for name in names]
 
     def default_inputs(self) -> list[str]:
         """The pins of a subcircuit, or else the sources."""
@@ -69,7 +100,7 @@ class Ports:
                 f"{self._label} has no V or I source. Add one, or name the nodes to drive: "
                 'inputs="I(a)" (--input) for a current into a, "V(a)" for its voltage.'
             )
-        self.claim(len(currents), "sources")
+        self.claim_default(len(currents), "sources")
         return [circuit.source(current)[0] for current in self._in_written_order(currents)]
 
     def _in_written_order(self, currents: Any) -> list[int]:
@@ -82,10 +113,15 @@ class Ports:
         pins = {pin: node for pin in circuit.definition.pins if (node := circuit.find(pin.lower()))}
         if not pins:
             raise InputError(f"{self._label}: the subcircuit {circuit.definition.name} has no pins to drive.")
+        self.claim_default(len(pins), "pins")
         # Without a path to ground for direct current, the impedance has a pole at 0 or does not exist.
         part = components(circuit.size, [circuit.table(kind).unknowns[:, :2] for kind in "rlveh"])
         quantity = "I" if (part[list(pins.values())] == part[GROUND]).all() else "V"
         return [f"{quantity}({pin})" for pin in pins]
+
+    def claim_default(self, count: int, what: str) -> None:
+        patterns.check_default_count(self._label, count, what, self._circuit.size, self._max_bytes)
+        self.claim(count, what)
 
     def claim(self, count: int, what: str) -> None:
         """Refuse so many ports that the dense B, C or D would exceed the limit."""
@@ -116,6 +152,7 @@ class Ports:
     def input(self, name: str) -> Port:
         """Return the input of a source, of a current I(node) into a node, or of a voltage V(node)."""
         circuit, current = self._circuit, self._current(name.lower())
+        gain = 1.0
         if source := self._source("v", current):
             # SPICE counts a source's current from + to − through the source, against what it delivers.
             name = circuit.source(source[2])[0]
@@ -123,12 +160,14 @@ class Ports:
         elif source := self._source("i", current):
             name, leaves, enters = circuit.source(source[2])
             conjugate = Port(f"V({enters},{leaves})" if source[0] else f"V({enters})", source[1], source[0])
+            unknowns, multipliers = circuit.table("i")
+            gain = float(multipliers[unknowns[:, 2] == current][0])
         else:
             if name.lower() in map(str.lower, circuit.definition.pins):
                 name = f"I({name})"
             name, conjugate = self._node_input(name)
         self.conjugates.append(conjugate)
-        return conjugate._replace(name=name)
+        return conjugate._replace(name=name, gain=gain)
 
     def _node_input(self, name: str) -> tuple[str, Port]:
         circuit, signal = self._circuit, _SIGNAL.fullmatch(name)
@@ -192,4 +231,5 @@ class Ports:
         probed: dict[str, Port] = {}
         for port in self._probed():
             probed.setdefault(port.name.lower(), port)
+        self.claim_default(len(probed), "printed signals")
         return list(probed.values()) or self.conjugates

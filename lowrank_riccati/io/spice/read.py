@@ -7,6 +7,7 @@ from pathlib import Path
 from ...core.errors import InputError
 from ...systems.system import System
 from .. import text
+from ..contents import SPEF
 from ..source import byte_limit
 from . import exported
 from .cards import Deck
@@ -18,7 +19,9 @@ from .ports import Ports, port_names
 
 #: Bytes by which a file without a telling suffix is judged.
 _HEAD = 2**16
-_SUFFIX = re.compile(r"\.(cir|sp|spi|spice|subckt|sub|ckt|net)(?P<packed>\.(gz|bz2|xz))?$", re.IGNORECASE)
+_SUFFIX = re.compile(
+    r"\.(cir|sp|spi|spice|subckt|sub|ckt|net|dspf)(?P<packed>\.(gz|bz2|xz))?$", re.IGNORECASE
+)
 _COMMAND = re.compile(r"(?im)^[ \t]*\.(subckt|include|inc|param|end|print|probe|ac|tran)(\s|$)")
 _ELEMENT = re.compile(r"(?im)^[ \t]*([rclvi])\S*[ \t]+\S+[ \t]+\S+[ \t]+(?:[-+.\d{']|[ad]c\b)")
 _MATRIX_FILE = re.compile(r"\s*%|MATLAB")
@@ -34,7 +37,7 @@ def is_netlist(path: Path) -> bool:
     except (OSError, ValueError):
         return False
     suffix = _SUFFIX.search(path.name)
-    if "\0" in head or _MATRIX_FILE.match(head):
+    if "\0" in head or _MATRIX_FILE.match(head) or SPEF.search(head):
         return bool(suffix and suffix["packed"])
     # A table may label its rows r1, r2, …, but hardly by the letters of several kinds of element.
     kinds = {kind.lower() for kind in _ELEMENT.findall(head)}
@@ -96,10 +99,11 @@ def read_netlist(
         root = _root(netlist)
     circuit = flatten(netlist, root)
 
-    ports = Ports(netlist, circuit)
-    inputs = inputs or ports.default_inputs()
+    ports = Ports(netlist, circuit, max_bytes)
+    inputs = ports.expanded(inputs, are_inputs=True) if inputs else ports.default_inputs()
     ports.claim(len(inputs), "inputs")
     driven = [ports.input(name) for name in inputs]
-    observed = [ports.output(name) for name in outputs] if outputs else ports.default_outputs()
-    ports.claim(len(observed), "outputs")
+    outputs = ports.expanded(outputs or (), are_inputs=False)
+    ports.claim(len(outputs), "outputs")
+    observed = [ports.output(name) for name in outputs] or ports.default_outputs()
     return assemble(deck.label, circuit, driven, observed)
