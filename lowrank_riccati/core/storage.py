@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .atomic import check_output_path
+from .atomic import as_path, check_output_path
 from .errors import InputError
 from .linalg import Matrix, Operator
 from .subcircuit import SUBCIRCUIT_SUFFIXES, write_subcircuit
@@ -25,11 +25,14 @@ MANIFEST = "lowrank_riccati"
 SOLUTION_SUFFIXES = (".npz", ".mat")
 #: The formats that hold any system, bit for bit.
 SYSTEM_SUFFIXES = (".npz", ".mat", ".mtx")
-#: All that `save_system` writes. A subcircuit holds only a real system in continuous time.
-MODEL_SUFFIXES = (*SYSTEM_SUFFIXES, *SUBCIRCUIT_SUFFIXES)
+#: A functional mock-up unit is for other programs, and is written by `systems.fmu`.
+UNIT_SUFFIX = ".fmu"
+#: All that a system can be saved as. A subcircuit holds only a real system in continuous time.
+MODEL_SUFFIXES = (*SYSTEM_SUFFIXES, *SUBCIRCUIT_SUFFIXES, UNIT_SUFFIX)
+PARAMETRIC_SUFFIXES = (*SYSTEM_SUFFIXES, UNIT_SUFFIX)
 
 #: The kinds of file, as the manifest names them. A file of gains is for other programs.
-SYSTEM, GAINS = "system", "gains"
+SYSTEM, PARAMETRIC_SYSTEM, GAINS = "system", "parametric_system", "gains"
 LOW_RANK_SOLUTION, SYLVESTER_SOLUTION = "low_rank_solution", "sylvester_solution"
 
 #: The arrays of a saved system. Any others beside them are for other programs.
@@ -157,9 +160,12 @@ def save_system(
         if taken := [name for name in extra if name.lower().rstrip("_") in _SYSTEM_VARIABLES]:
             raise InputError(f"Cannot write {path}: an extra array may not be called {taken[0]}.")
         arrays |= extra
-    ports = {"input_names": input_names, "output_names": output_names}
-    names = {key: list(value) for key, value in ports.items() if value is not None}
-    _write(path, SYSTEM, arrays, identity_E=E is None, **names)
+    _write(path, SYSTEM, arrays, identity_E=E is None, **_named_ports(input_names, output_names))
+
+
+def _named_ports(inputs: Sequence[str] | None, outputs: Sequence[str] | None) -> dict[str, Any]:
+    ports = {"input_names": inputs, "output_names": outputs}
+    return {key: list(value) for key, value in ports.items() if value is not None}
 
 
 def port_names(manifest: Mapping[str, Any]) -> dict[str, tuple[str, ...] | None]:
@@ -172,6 +178,44 @@ def port_names(manifest: Mapping[str, Any]) -> dict[str, tuple[str, ...] | None]
             raise ValueError("the names of its ports are not a list of strings")
         found[side] = None if names is None else tuple(names)
     return found
+
+
+def save_parametric_system(
+    path: str | PathLike[str],
+    terms: Mapping[str, Sequence[Operator | None]],
+    parameters: Mapping[str, tuple[float, float]],
+    dt: float | None,
+    input_names: Sequence[str] | None,
+    output_names: Sequence[str] | None,
+) -> None:
+    """Write the terms that are present as A0, A1, …, B0, …, and all the rest into the manifest."""
+    if as_path(path).suffix.lower() in SUBCIRCUIT_SUFFIXES:
+        raise InputError(f"Cannot write {path}: a subcircuit has no parameters. Fix them with `at` first.")
+    path = check_output_path(path, PARAMETRIC_SUFFIXES)
+    arrays = {f"{name}{k}": term for name, each in terms.items() for k, term in enumerate(each)}
+    ranges = [{"name": name, "low": low, "high": high} for name, (low, high) in parameters.items()]
+    _write(
+        path, PARAMETRIC_SYSTEM, arrays, parameters=ranges, dt=dt, **_named_ports(input_names, output_names)
+    )
+
+
+def parametric_fields(manifest: Mapping[str, Any], read: Callable[[str], Operator]) -> dict[str, Any]:
+    """Return the arguments of the `ParametricSystem` that was saved. `read` reads an array by its name."""
+    parameters = {each["name"]: (each["low"], each["high"]) for each in manifest["parameters"]}
+    fields: dict[str, Any] = {"parameters": parameters, "dt": manifest["dt"]}
+    unread = set(manifest["arrays"])
+    for matrix in "ABCDE":
+        names = [f"{matrix}{k}" for k in range(len(parameters) + 1)]
+        fields[matrix] = [read(name) if name in unread else None for name in names]
+        unread -= set(names)
+    if unread:
+        raise ValueError(f"its term {min(unread)} belongs to no parameter")
+    return fields | {f"{side}_names": names for side, names in port_names(manifest).items()}
+
+
+def is_unit(path: str | PathLike[str]) -> bool:
+    """Whether the name is that of a functional mock-up unit."""
+    return as_path(path).suffix.lower() == UNIT_SUFFIX
 
 
 def save_gains(path: str | PathLike[str], times: Matrix, K: Matrix) -> None:

@@ -56,15 +56,15 @@ def write_mat(path: Path, arrays: dict[str, Any], manifest: dict[str, Any], key:
 
 
 def write_matrix_market(path: Path, arrays: dict[str, Any], manifest: dict[str, Any], key: str) -> None:
-    """Write A to `path` and B to NAME_B.mtx beside it, and so on, each with the manifest as a comment."""
+    """Write the first array to `path`, and B to NAME_B.mtx and so on, each with the manifest as a comment."""
     from scipy.io import mmwrite
 
     # Several files cannot be replaced in one step. All are written before any is put in place,
     # and all carry one mark, by which the reader knows a mixture of two saves.
     comment = f" {key} {_json(manifest | {'mark': secrets.token_hex(8)})}"
     with ExitStack() as files:
-        for name, value in arrays.items():
-            target = path if name == "A" else path.with_stem(f"{path.stem}_{name}")
+        for index, (name, value) in enumerate(arrays.items()):
+            target = path.with_stem(f"{path.stem}_{name}") if index else path
             with files.enter_context(atomic_path(target)).open("wb") as stream:
                 if 0 in value.shape:  # On which SciPy's writer never returns.
                     layout, count = ("coordinate", " 0") if sp.issparse(value) else ("array", "")

@@ -63,7 +63,8 @@ def solution_from(label: str, variables: Sequence[Variable]) -> LowRankSolution 
     """Rebuild a saved solution."""
     manifest = read_manifest(label, variables)
     if manifest.get("kind") not in _SOLUTIONS:
-        reader = "load_system" if manifest.get("kind") == storage.SYSTEM else "load_matrix"
+        is_system = manifest.get("kind") in (storage.SYSTEM, storage.PARAMETRIC_SYSTEM)
+        reader = "load_system" if is_system else "load_matrix"
         raise InputError(f"{label} is not a solution written by `save`. Read it with {reader}.")
     check_complete(label, variables, manifest)
     with blaming(label):

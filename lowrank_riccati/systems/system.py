@@ -25,7 +25,8 @@ class SecondOrder(NamedTuple):
     Cv: Matrix
 
 
-def _names(name: str, value: Sequence[str] | None, count: int) -> tuple[str, ...] | None:
+def port_names(name: str, value: Sequence[str] | None, count: int) -> tuple[str, ...] | None:
+    """Return `value` as one string for each of `count` ports."""
     if value is None:
         return None
     names = (value,) if isinstance(value, str) or not np.iterable(value) else tuple(value)
@@ -96,8 +97,8 @@ class System:
         else:
             self.D = checks.dense_matrix("D", D, self.p, self.m).copy()
         self.dt = None if dt is None else checks.positive_number("dt", dt)
-        self.input_names = _names("input_names", input_names, self.m)
-        self.output_names = _names("output_names", output_names, self.p)
+        self.input_names = port_names("input_names", input_names, self.m)
+        self.output_names = port_names("output_names", output_names, self.p)
 
     @classmethod
     def second_order(cls, M: Any, damping: Any, K: Any, B: Any, Cp: Any = None, Cv: Any = None) -> "System":
@@ -233,14 +234,15 @@ class System:
         Parameters
         ----------
         path
-            Its suffix chooses the format: .npz; .mat; .mtx for A in NAME.mtx, B in NAME_B.mtx and so on; or
-            .cir for a SPICE subcircuit.
+            Its suffix chooses the format: .npz; .mat; .mtx for A in NAME.mtx, B in NAME_B.mtx and so on;
+            .cir for a SPICE subcircuit; or .fmu for a functional mock-up unit.
 
         Raises
         ------
         InputError
-            For an unknown suffix, a file that cannot be written, a `LinearOperator`, or a subcircuit of a
-            system that is complex or in discrete time.
+            For an unknown suffix, a file that cannot be written, a `LinearOperator`, a subcircuit of a
+            system that is complex or in discrete time, or a unit of one that is too large, complex or
+            improper.
 
         Examples
         --------
@@ -250,8 +252,12 @@ class System:
         ...     lr.load_system(f"{folder}/model.npz")
         System(n=1, m=1, p=1, dt=0.5)
         """
-        from ..core.storage import save_system
+        from ..core.storage import is_unit, save_system
+        from .fmu import write_unit
 
+        if is_unit(path):
+            write_unit(path, self)
+            return
         names: dict[str, Any] = {"input_names": self.input_names, "output_names": self.output_names}
         given = {key: value for key, value in names.items() if value is not None}
         if isinstance(self.A, np.ndarray) and (form := self._second_order()) is not None:

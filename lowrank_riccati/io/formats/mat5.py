@@ -25,11 +25,13 @@ _ELEMENT_TYPES = {
     1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8",
     16: "u1", 17: "u2", 18: "u4",
 }  # fmt: skip
-_STRUCT, _CHAR, _SPARSE, _NUMERIC, _OPAQUE = 2, 4, 5, range(6, 16), 17
+_CELL, _STRUCT, _CHAR, _SPARSE, _NUMERIC, _OPAQUE = 1, 2, 4, 5, range(6, 16), 17
 _IS_COMPLEX, _IS_LOGICAL = 0x800, 0x200
 
 _CHUNK = 2**20
 _DEEPEST_STRUCT = 8
+#: The matrices of a cell are listed as A{1}, A{2}, … if it has no more entries than this.
+_LONGEST_CELL = 64
 #: A larger variable has its checksum tested only if it is used.
 _ALWAYS_VERIFIED = 2**24
 
@@ -174,8 +176,8 @@ def _contents(window: _Window, position: int, flags: int, shape: tuple[int, ...]
     return value
 
 
-def _walk(window: _Window, path: tuple[str, ...]) -> Iterator[Variable]:
-    """List the variable that starts here: at the top if `path` is empty, or else that field of a struct."""
+def _walk(window: _Window, path: tuple[str, ...], in_cell: bool = False) -> Iterator[Variable]:
+    """List the variable that starts here: at the top if `path` is empty, or else that field or entry."""
     kind, size = _tag(window)
     stop = window.position + size
     if kind != _MATRIX:
@@ -184,7 +186,7 @@ def _walk(window: _Window, path: tuple[str, ...]) -> Iterator[Variable]:
     array_class = flags & 0xFF
     if size and not 1 <= array_class <= 18:
         raise window.source.damaged(f"a variable has the unknown class {array_class}")
-    if size:
+    if size and (not in_cell or array_class in (_SPARSE, *_NUMERIC)):
         shape = () if array_class == _OPAQUE else tuple(_integers(window))
         name = _name(_numbers(window)[1])
         here = path or (name,)
@@ -200,6 +202,9 @@ def _walk(window: _Window, path: tuple[str, ...]) -> Iterator[Variable]:
             yield window.source.unreadable(
                 here, "is a cell array, an array of structs or an object, not a matrix"
             )
+            if array_class == _CELL and here[-1] and math.prod(shape) <= _LONGEST_CELL:
+                for index in range(1, math.prod(shape) + 1):
+                    yield from _walk(window, (*here[:-1], f"{here[-1]}{{{index}}}"), in_cell=True)
     if path:
         window.seek(stop)
     elif size <= _ALWAYS_VERIFIED or array_class == _STRUCT:
