@@ -23,11 +23,13 @@ from .reduction.balanced import balanced_truncation
 from .reduction.irka import irka
 from .reduction.lqg import lqg_balanced_truncation
 from .reduction.result import Reduction
+from .simulation.response import simulate, step_response
 from .solvers.linear import lyapunov, stein
 from .solvers.riccati import care, dare
 from .solvers.sylvester import sylvester
 from .systems.control import kalman, lqr
 from .systems.gramians import cross_gramian, gramians, h2_norm, hankel_singular_values
+from .systems.parametric import ParametricSystem
 from .systems.system import System
 
 if _TYPE_CHECKING:
@@ -44,6 +46,7 @@ __all__ = [
     "Interrupted",
     "LowRankSolution",
     "NoSolutionError",
+    "ParametricSystem",
     "Progress",
     "Reduction",
     "Stats",
@@ -77,7 +80,9 @@ __all__ = [
     "lqr",
     "lyapunov",
     "plot",
+    "simulate",
     "stein",
+    "step_response",
     "sylvester",
 ]
 

@@ -21,6 +21,7 @@ HEADING = re.compile(r"^(\w[\w ]*)\n-{3,}\n", re.MULTILINE)
 NEEDS = {
     "lowrank_riccati.plot.solves": "matplotlib",
     "lowrank_riccati.plot.reductions": "matplotlib",
+    "lowrank_riccati.plot.transients": "matplotlib",
     "lowrank_riccati.interop.state_space": "control",
     "lowrank_riccati.interop.pymor_models": "pymor",
 }

@@ -1,4 +1,4 @@
-"""Pictures of a solve and of a reduction. They need matplotlib, the extra `plot`.
+"""Pictures of a solve, a reduction and a simulation. They need matplotlib, the extra `plot`.
 
 Each function returns a `Figure` that pyplot does not know of: call its `savefig`, or let a notebook
 show it. Those with `ax=` draw into axes of your own instead.
@@ -6,6 +6,7 @@ show it. Those with `ax=` draw into axes of your own instead.
 
 from .reductions import frequency_response, hankel_singular_values, reduction_overview
 from .solves import convergence, shifts, solver_overview
+from .transients import time_response
 
 __all__ = [
     "convergence",
@@ -14,4 +15,5 @@ __all__ = [
     "reduction_overview",
     "shifts",
     "solver_overview",
+    "time_response",
 ]

@@ -1,0 +1,1 @@
+"""Responses in time: inputs as piecewise polynomials, exact steps, and projections for large models."""
