@@ -25,6 +25,7 @@ def impedance(tmp_path):
 RIGHT = {
     "V1 a 0 dc 0 ac 1 portnum 1 z0 75": 75,
     "V1 a 0 0 portnum=1": 50,
+    "R1 a 0 2\nI1 a 0 dc=i*2 pwl file=load.txt\n.param i=1": 2,
     "R1 a b 2\nV1 b 0 dc vdd pwl(0 0 1 {vdd}) r=0 td=1\n.param vdd=1": 2,
     ".param w=2k\nX1 a 0 s w=3k r={w}" + CELL: 3000,
     ".param w=2k\nX1 a 0 s w={w} r={w}" + CELL: 2000,
@@ -94,7 +95,9 @@ def test_what_is_refused(impedance, cards):
         impedance(f"R0 a 0 1\n{cards}")
 
 
-@pytest.mark.parametrize("cards", [".end\nThe end of it all", ".control\nmy_script\n.endc"])
+@pytest.mark.parametrize(
+    "cards", [".end\nThe end of it all", ".control\nmy_script\n.endc", "I1 a 0 1 wobble"]
+)
 def test_what_is_passed_over_is_announced(impedance, cards):
     with pytest.warns(UserWarning, match="is passed over"):
         assert impedance(f"R0 a 0 1\n{cards}") == 1

@@ -282,9 +282,8 @@ class Netlist:
     def _check_parameters(self) -> None:
         for word, place in self._source_words.items():
             if word not in self.parameter_names:
-                raise self.deck.error(
-                    place, f"{word[:40]} after a source is not read, and may change the circuit"
-                )
+                where = self.deck.where(place)
+                warn(f"{where}: {word[:40]} after a source is not known, and is passed over.", UserWarning)
         inner = {name for definition in self.definitions[1:] for name in definition.parameters}
         shared = inner & self.top.parameters.keys()
         if shared and self._options.global_parameters is not None:

@@ -5,8 +5,13 @@ from dataclasses import dataclass, field
 
 from .values import BadValue
 
-_SHAPES = r"pulse|pu|sine?|exp|pwl|sffm|am|trnoise|trrandom"
-_WAVEFORM = re.compile(rf"dc|ac|distof[12]|acmag|acphase|{_SHAPES}")
+_SHAPES = r"pulse|pu|sine?|exp|pwl|pl|sffm|am|trnoise|trrandom|pat|prbs|lfsr"
+_WAVEFORM = re.compile(rf"dc|ac|tran|distof[12]|acmag|acphase|{_SHAPES}|repeat|for|forever|endrepeat")
+#: The words of a waveform that are followed by a name or a number of their own.
+_WAVEFORM_SETTINGS = ("file", "pwlfile", "wavefile", "chan", "td", "time_scale_factor", "value_scale_factor")
+_IMPEDANCES = ("r", "rser", "cpar", "z0")
+#: With these, a source of LTspice depends on its own voltage.
+_BEHAVIOURAL = ("load", "tbl", "table")
 #: The arguments of a shape are its own affair, whatever they are.
 _SHAPE_WITH_ARGUMENTS = re.compile(rf"\b({_SHAPES})\s*\((?:[^()]|\([^()]*\))*\)")
 _WORD = re.compile(r"""\{[^{}]*\}|'[^']*'|"[^"]*"|=|[^\s,()=]+""")
@@ -40,19 +45,21 @@ def read(kind: str, words: str) -> SourceWords:
         if is_assigned:
             pending.pop()
         is_piecewise |= word == "pwl"
-        # After pwl, r is the time from which it repeats. Elsewhere it makes a resistor of LTspice's source.
-        if _WAVEFORM.fullmatch(word) or _VALUE.match(word) or (is_piecewise and word in ("r", "td")):
+        if _WAVEFORM.fullmatch(word) or _VALUE.match(word):
             continue
-        if word in ("portnum", "z0") and kind == "v" and pending:
+        # After pwl, r is the time from which it repeats. Elsewhere it makes a resistor of LTspice's source.
+        if word in _WAVEFORM_SETTINGS or (is_piecewise and word == "r"):
+            del pending[-1:]
+        elif word in ("portnum", "z0") and kind == "v" and pending:
             settings[word] = pending.pop()
         elif word == "m" and kind == "i" and is_assigned and pending:
             found.multiplier = pending.pop()
-        elif is_assigned and word in ("r", "rser", "cpar", "z0"):
+        elif is_assigned and word in _IMPEDANCES:
             raise BadValue(f"a source's own impedance, {word}=, is not read. Write it as an element")
-        elif is_assigned:
-            raise BadValue(f"{word[:40]}= after a source is not read, and may change the circuit")
+        elif is_assigned or word in _BEHAVIOURAL:
+            raise BadValue(f"{word[:40]}{'=' * is_assigned} after a source may change the circuit. Remove it")
         else:
-            found.names.append(word)
+            found.names.append(re.split(r"[-+*/^]", word)[0])
     if settings and "portnum" not in settings:
         raise BadValue("a source's own impedance, z0, is read only with portnum. Write it as an element")
     if settings:
