@@ -121,7 +121,9 @@ class Journal:
         if solution.converged or (outcome.stop is None and goal is not None and not goal.needs_residual):
             return solution
         if outcome.stop in (None, Stop.SETTLED):
-            warn(f"{self._shortfall(outcome)}, but {_excuse(outcome, goal)}.")
+            # Where the answer has settled, `residual` and `converged` report the rest.
+            if goal is None or not outcome.is_settled or self._options.is_tol_given:
+                warn(f"{self._shortfall(outcome)}, but {_excuse(outcome, goal)}.")
             return solution
         failure = self.gave_up(solution, outcome, goal)
         if self._options.strict:

@@ -55,13 +55,15 @@ class Options:
     #: A strategy's name, or a vector of continuous-time shifts.
     shifts: Any = None
     galerkin: bool = False
+    #: Whether the user named `tol`, and so wants to hear if it is missed. This is no keyword.
+    is_tol_given: bool = False
 
     @classmethod
     def parse(
         cls, keywords: Mapping[str, Any], methods: tuple[str, ...], discrete: bool = False
     ) -> "Options":
         """Check the user's keywords. None stands for the default."""
-        known = [field.name for field in fields(cls)]
+        known = [field.name for field in fields(cls) if field.name != "is_tol_given"]
         for name in keywords.keys() - known:
             hint = " Give B or C to name the equation." if name == "trans" else ""
             raise InputError(f"There is no option {name!r}.{hint} The options are {', '.join(known)}.")
@@ -81,6 +83,7 @@ class Options:
         return replace(
             given,
             tol=checks.positive_number("tol", given.tol),
+            is_tol_given="tol" in chosen,
             maxiter=checks.whole_number("maxiter", given.maxiter),
             workers=checks.whole_number("workers", given.workers),
             shifts=_shifts(given.shifts, discrete),
