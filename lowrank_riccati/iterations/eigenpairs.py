@@ -1,4 +1,4 @@
-"""Judge an eigenvalue of a stiff pencil by its own error, and not by that of the fastest mode.
+"""Confirm an eigenvalue on the pencil itself, and judge it by its own error, not that of the fastest mode.
 
 A projection knows its Ritz values to ε times the largest. Solves with A + s E do far better: their errors
 are small entry by entry, so inverse iteration finds a slow eigenvalue beside a penalty of 1e30.
@@ -15,8 +15,12 @@ from ..pencils.base import Pencil
 
 #: Ritz values below this fraction of the largest have fewer than four digits.
 RESOLUTION = 1e-12
-#: The most factorizations, and the solves with each, that one eigenvalue is worth.
-SHIFTS, SWEEPS = 5, 3
+#: The least shift, as a fraction of the slowest local rate. Nearer to zero, rounding would pass for a pole.
+NEARLY_ZERO = 1e-10
+#: The most factorizations that one eigenvalue is worth.
+SHIFTS = 5
+#: The steps of inverse iteration with each factorization.
+SWEEPS = 3
 #: Rounding splits a Jordan block of order 3 by this fraction of the entries around it.
 DEFECTIVE = 1e-5
 
@@ -42,57 +46,135 @@ def typical_modulus(pencil: Pencil) -> float:
     return float(np.linalg.norm(pencil.apply_A(v) / root) / np.linalg.norm(pencil.apply_E(v) / root)) or 1.0
 
 
+def least_modulus(pencil: Pencil) -> float:
+    """The size of a shift that stands for zero, though a pole there leaves A + s E regular."""
+    return NEARLY_ZERO * (pencil.slowest_local_rate() or typical_modulus(pencil))
+
+
+def zero_radius(pencil: Pencil) -> float:
+    """The modulus below which an eigenvalue may be a double zero that rounding has split."""
+    return 1e3 * least_modulus(pencil)
+
+
 def inverse_iteration(pencil: Pencil, shift: complex, v: Matrix, steps: int) -> list[Matrix]:
     """Return the normalized powers of (A + shift E)⁻¹ E on v."""
-    powers = []
+    powers = [v]
     for _ in range(steps):
-        (v,) = pencil.solve([shift], pencil.project_left(pencil.apply_E(v)), 1e-13)
-        powers.append(v := v / (np.abs(v).max() or 1))
-    return powers
+        powers += _inverse_step(pencil, [shift], powers[-1:])
+    return powers[1:]
+
+
+def _inverse_step(pencil: Pencil, shifts: list[complex], vectors: list[Matrix]) -> list[Matrix]:
+    """Apply (A + s E)⁻¹ E with each shift s to its own vector, and normalize."""
+    sides = [pencil.project_left(pencil.apply_E(v)) for v in vectors]
+    return [v / (np.abs(v).max() or 1) for v in pencil.solve(shifts, sides, 1e-13)]
 
 
 class Eigenpair(NamedTuple):
-    """An eigenvalue, its right vector as a column, and how far rounding may have moved the value."""
+    """An eigenvalue with its vectors as columns, and how far it may lie from the true one."""
 
     value: complex
-    vector: Matrix
+    right: Matrix
+    left: Matrix
     error: float
+    #: The part of the error that is due to rounding, and that no iteration removes.
+    rounding: float = 0.0
 
     @property
     def is_marginal(self) -> bool:
         """Whether the eigenvalue lies on the axis, to within its error."""
         return abs(self.value.real) <= self.error
 
+    @property
+    def is_stable(self) -> bool:
+        """Whether it lies left of the axis by more than its error."""
+        return self.value.real < -self.error
 
-def _rayleigh_quotient(pencil: Pencil, x: Matrix, y: Matrix) -> tuple[complex, float, float]:
-    """Return y* A x / y* E x, and what the residual and what rounding can add to it."""
-    Ax, Ex, noise = pencil.apply_A(x), pencil.apply_E(x), scramble(x)
+    def conjugate(self) -> "Eigenpair":
+        """Its partner in a real pencil."""
+        return self._replace(value=self.value.conjugate(), right=self.right.conj(), left=self.left.conj())
+
+    def coincides(self, other: "Eigenpair") -> bool:
+        """Whether the two eigenvalues are the same, to within their errors."""
+        return abs(self.value - other.value) <= self.error + other.error
+
+
+def _rayleigh_quotient(pencil: Pencil, x: Matrix, y: Matrix) -> Eigenpair:
+    """Return y* A x / y* E x, with a first-order bound on its error."""
+    Ax = pencil.apply_A(x)
+    Ex = pencil.apply_E(x)
     overlap = complex(np.vdot(y, Ex)) or EPS**2
     value = complex(np.vdot(y, Ax) / overlap)
+    noise = scramble(x)
     terms = np.abs(pencil.apply_A(noise)) + abs(value) * np.abs(pencil.apply_E(noise))
-    residual, rounding = (np.vdot(np.abs(y), v) / abs(overlap) for v in (np.abs(Ax - value * Ex), terms))
-    return value, float(residual), EPS * (float(rounding) + abs(value))
+    residual = float(np.vdot(np.abs(y), np.abs(Ax - value * Ex))) / abs(overlap)
+    rounding = EPS * (float(np.vdot(np.abs(y), terms)) / abs(overlap) + abs(value))
+    return Eigenpair(value, x, y, residual + 4 * rounding, rounding)
 
 
-def refine(pencil: Pencil, value: complex, vector: Matrix, uncertainty: float) -> Eigenpair | None:
-    """Follow a rough eigenpair to a true one by two-sided Rayleigh quotient iteration, if there is one."""
-    x = y = vector
-    rounding = residual = uncertainty
-    for _ in range(SHIFTS):
-        # Beside the eigenvalue and not on it, where the factorization would break down.
-        pole = value + max(residual, 1e-7 * abs(value), 1e3 * rounding)
-        shift = -pole if abs(pole.imag) > residual or pencil.is_complex else -pole.real
-        try:
-            x = inverse_iteration(pencil, shift, x, SWEEPS)[-1]
-            y = inverse_iteration(pencil.H, shift.conjugate(), y, SWEEPS)[-1] if pencil.has_adjoint else x
-        except SingularShift:
-            return Eigenpair(pole, x, residual)
-        value, residual, rounding = _rayleigh_quotient(pencil, x, y)
-        is_clear = residual + 4 * rounding < 1e-3 * abs(value.real)
-        is_zero = abs(value) + residual <= EPS * uncertainty * RESOLUTION**3
-        if is_clear or is_zero or residual <= 30 * rounding:
-            # Far from normal, the bound is no sign that the eigenvalue lies on the axis.
-            rate = np.linalg.norm(pencil.apply_A(scramble(x))) / np.linalg.norm(pencil.apply_E(x))
-            error = abs(value) if is_zero else min(residual + 4 * rounding, DEFECTIVE * float(rate))
-            return Eigenpair(value, x, error)
+def _pole_beside(pencil: Pencil, pair: Eigenpair) -> complex:
+    """A pole beside the eigenvalue and not on it, where the factorization would break down."""
+    pole = pair.value + max(pair.error, 1e-7 * abs(pair.value), 1e3 * pair.rounding)
+    return pole if pencil.is_complex or abs(pole.imag) > pair.error else pole.real
+
+
+def _rayleigh_step(pencil: Pencil, pairs: list[Eigenpair]) -> list[Eigenpair]:
+    """One step of two-sided Rayleigh quotient iteration for each pair, side by side."""
+    shifts = [-_pole_beside(pencil, pair) for pair in pairs]
+    right = [pair.right for pair in pairs]
+    left = [pair.left for pair in pairs]
+    try:
+        for _ in range(SWEEPS):
+            right = _inverse_step(pencil, shifts, right)
+            if pencil.has_adjoint:
+                left = _inverse_step(pencil.H, [shift.conjugate() for shift in shifts], left)
+            else:
+                left = right
+    except SingularShift:
+        if len(pairs) > 1:
+            return [_rayleigh_step(pencil, [pair])[0] for pair in pairs]
+        # To working precision the pole itself is an eigenvalue.
+        error = max(pairs[0].error, abs(shifts[0] + pairs[0].value)) * (1 + 1e-3)
+        return [pairs[0]._replace(value=-shifts[0], error=error, rounding=error)]
+    return [_rayleigh_quotient(pencil, x, y) for x, y in zip(right, left, strict=True)]
+
+
+def _final(pencil: Pencil, pair: Eigenpair, before: Eigenpair, zero: float) -> Eigenpair | None:
+    """The pair if its side of the axis is decided or rounding leaves it open, and else None."""
+    if abs(pair.value) + pair.error <= zero:
+        return pair._replace(error=zero)
+    has_settled = pair.error < 1e-8 * abs(pair.value) or pair.error > before.error / 2
+    is_clear = has_settled and pair.error < 1e-3 * abs(pair.value.real)
+    if not is_clear and pair.error > 34 * pair.rounding:
+        return None
+    # Far from normal, the bound is no sign that the eigenvalue lies on the axis.
+    rate = np.linalg.norm(pencil.apply_A(scramble(pair.right))) / np.linalg.norm(pencil.apply_E(pair.right))
+    return pair._replace(error=min(pair.error, DEFECTIVE * float(rate)))
+
+
+def _as_defective(pencil: Pencil, pair: Eigenpair, guess: Eigenpair) -> Eigenpair | None:
+    """Accept a pair that has come close but not converged, as is the way at a Jordan block."""
+    if pair.error <= max(1e-3 * abs(pair.value.real), DEFECTIVE * abs(pair.value)):
+        return pair
+    if abs(pair.value) <= zero_radius(pencil):
+        return pair._replace(error=max(abs(pair.value), min(abs(guess.value), zero_radius(pencil))))
     return None
+
+
+def confirm(pencil: Pencil, guesses: list[Eigenpair]) -> list[Eigenpair | None]:
+    """Follow each rough eigenpair to a true one by Rayleigh quotient iteration, if there is one."""
+    confirmed: list[Eigenpair | None] = [None] * len(guesses)
+    lanes = pencil.factorizations.lanes
+    for first in range(0, len(guesses), lanes):
+        pending = dict(enumerate(guesses[first : first + lanes], first))
+        for _ in range(SHIFTS):
+            pairs = dict(zip(pending, _rayleigh_step(pencil, list(pending.values())), strict=True))
+            for i, pair in pairs.items():
+                # At an eigenvalue that is exactly zero the iteration would never meet rounding errors.
+                confirmed[i] = _final(pencil, pair, pending[i], zero=EPS * RESOLUTION**3 * guesses[i].error)
+            pending = {i: pair for i, pair in pairs.items() if confirmed[i] is None}
+            if not pending:
+                break
+        for i, pair in pending.items():
+            confirmed[i] = _as_defective(pencil, pair, guesses[i])
+    return confirmed

@@ -6,6 +6,7 @@ units of states or equations. A kept factorization samples the function as t* W,
 t = (A + s E)⁻* F, for one solve. Scaled by what the answer can spare, these responses are the gauge.
 """
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +15,11 @@ from ..backends.protocol import SingularShift
 from ..core.factors import beside
 from ..core.linalg import Matrix, Vector, adjoint
 from ..pencils.base import Pencil
-from .eigenpairs import inverse_iteration, typical_modulus
+from .eigenpairs import inverse_iteration, least_modulus, typical_modulus
 from .subspace import Subspace
 
 #: Outputs beyond this many are mixed at random. The mix hides a factor of 100 once in a thousand times.
 MIXED_OUTPUTS = 3
-#: The slowest probe, as a fraction of the slowest local rate. Nearer to zero, rounding would pass for a pole.
-NEARLY_ZERO = 1e-10
 #: The widest ratio between neighbouring probes, where probes cost little.
 LADDER = 1e3
 #: A factorization that costs more solves than this waits until scouting has shown a need for it.
@@ -75,7 +74,7 @@ def _may_have_slower_modes(pencil: Pencil, shift: float, hint: Matrix) -> bool:
 
 def near_zero_shift(pencil: Pencil) -> float:
     """A shift that stands for zero, though a pole there leaves A + s E regular. If possible a kept one."""
-    tiny = NEARLY_ZERO * (pencil.slowest_local_rate() or typical_modulus(pencil))
+    tiny = least_modulus(pencil)
     return next((s.real for s in pencil.kept if not s.imag and -2 * tiny <= s.real < 0), -tiny)
 
 
@@ -84,10 +83,17 @@ def _near_zero(
 ) -> tuple[Matrix, float]:
     """Return the response at a shift next to zero, and the rate of the slow modes in it."""
     shift = near_zero_shift(pencil)
-    try:
-        (t,) = pencil.responses([shift], F, mix, accuracy)
-    except SingularShift:
-        (t,) = pencil.responses([shift := 1.3 * shift], F, mix, accuracy)
+    # A chain of integrators is singular to working precision well away from zero.
+    for factor in (1, 1.3, 1e3, 1e6):
+        with suppress(SingularShift):
+            return _slow_response(pencil, factor * shift, F, mix, least_shift, accuracy)
+    return _slow_response(pencil, 1e8 * shift, F, mix, least_shift, accuracy)
+
+
+def _slow_response(
+    pencil: Pencil, shift: float, F: Matrix, mix: Matrix, least_shift: float, accuracy: float
+) -> tuple[Matrix, float]:
+    (t,) = pencil.responses([shift], F, mix, accuracy)
     image = pencil.H.project_left(pencil.H.apply_E(t.sum(axis=1, keepdims=True)))
     twice = pencil.H.apply_E(pencil.H.solve([shift], image, 0.2)[0])
     return t, min(float(np.linalg.norm(image) / (np.linalg.norm(twice) or 1)), least_shift)

@@ -1,14 +1,16 @@
 """The invariant subspaces of a pencil's unstable eigenvalues, multiple and defective ones included."""
 
+from typing import Protocol
+
 import numpy as np
 from scipy.linalg import orth, schur
 
-from ..core.errors import ConvergenceError, show_eigenvalue
+from ..core.errors import ConvergenceError, InputError, show_eigenvalue
 from ..core.factors import beside, inner
-from ..core.linalg import Matrix, adjoint
+from ..core.linalg import Matrix, Vector, adjoint
 from ..pencils.base import Pencil
 from ..pencils.deflation import DeflatedPencil
-from .spectrum import Modes
+from .spectrum import unstable_modes
 from .subspace import Subspace
 
 #: A cluster reaches this fraction of its modulus, or of the slowest stable mode's if that is more.
@@ -18,6 +20,18 @@ RADIUS, RADIUS_AT_ZERO = 1e-5, 1e-3
 GUARDS = 3
 #: The iteration ends when the subspace moves by less than this angle, or stalls below the next.
 SETTLED, ACCEPTABLE, STEPS = 1e-14, 1e-8, 40
+#: The most modes that are split off. Each search for more costs about as much as a Gramian.
+MOST_DEFLATED = 400
+
+
+class Eigenvalues(Protocol):
+    """Some eigenvalues, and a modulus that the others do not fall far below."""
+
+    @property
+    def values(self) -> Vector: ...
+
+    @property
+    def slowest(self) -> float: ...
 
 
 def _cluster(pencil: Pencil, centre: complex, radius: float, count: int | None) -> Matrix:
@@ -52,7 +66,7 @@ def _cluster(pencil: Pencil, centre: complex, radius: float, count: int | None) 
     )
 
 
-def deflate(pencil: Pencil, modes: Modes) -> Pencil:
+def deflate(pencil: Pencil, modes: Eigenvalues) -> Pencil:
     """Return the pencil without the eigenvalues of `modes`, and without all that cluster with them."""
     done: list[complex] = []
     for value in map(complex, modes.values):
@@ -70,4 +84,26 @@ def deflate(pencil: Pencil, modes: Modes) -> Pencil:
             V, W = beside(pencil.V, V), beside(pencil.W, W)
             pencil = pencil.base
         pencil = DeflatedPencil(pencil, V, W)
+    return pencil
+
+
+def stable_part(pencil: Pencil, keep_undamped: bool = True, overlooked: complex | None = None) -> Pencil:
+    """Deflate the pencil until a search finds it stable. `overlooked` is an eigenvalue that one has missed.
+
+    Without `keep_undamped`, oscillations on the axis stay in the pencil, as a reduction in a band allows.
+    """
+    if overlooked is None and pencil.surely_stable():
+        return pencil
+    for seed in range(MOST_DEFLATED):
+        modes = unstable_modes(pencil, seed=seed, tolerates_undamped=not keep_undamped)
+        if overlooked is not None and not seed and not len(modes.values):
+            modes = modes._replace(values=np.array([overlooked]))
+        if not len(modes.values):
+            break
+        pencil = deflate(pencil, modes)
+        if isinstance(pencil, DeflatedPencil) and pencil.V.shape[1] > MOST_DEFLATED:
+            raise InputError(
+                f"More than {MOST_DEFLATED} modes are not stable, too many to keep. If the model is "
+                "undamped, give a band instead; if A has the wrong sign, negate it."
+            )
     return pencil

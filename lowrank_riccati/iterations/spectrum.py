@@ -1,28 +1,36 @@
-"""Find the unstable eigenvalues of a large pencil by rational Arnoldi (Ruhe, 1984), on kept shifts."""
+"""Find the eigenvalues of a large pencil that are not stable, or show that it has none.
 
-from contextlib import suppress
+Rational Arnoldi excludes the closed right half-plane. A Ritz value that stands in the way is only a suspect,
+until Rayleigh quotient iteration on the pencil itself has confirmed or dissolved it.
+"""
+
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
 
-from ..backends.protocol import SingularShift
 from ..core.errors import UnstableError, show_eigenvalue
-from ..core.factors import beside, column_norms
 from ..core.linalg import EPS, Matrix, Vector
 from ..pencils.base import Pencil
-from .eigenpairs import RESOLUTION, inverse_iteration, refine, roughen, typical_modulus
+from .arnoldi import RationalArnoldi, Ritz, norm_weights, random_state
+from .eigenpairs import RESOLUTION, Eigenpair, confirm, typical_modulus, zero_radius
 from .subspace import Subspace
 
 #: Pencils up to this order get all their eigenvalues computed.
 SMALL = 300
-#: A search ends at this dimension. If it has not settled by then, pencils up to the next order get all too.
-LARGEST_BASIS, AFFORDABLE = 160, 1500
-#: The most eigenvalues in one search that are refined because a projection cannot tell their side.
-DOUBTS = 6
-#: A Ritz pair counts as exact with a residual of 1,000 times its noise, and its value may be worse.
-DOUBTFUL = 1e5
-#: A search for slower modes is made if it looks this factor further down than the last one did.
-FINER = 10.0
+#: So do pencils up to this order, if a search ends at its largest dimension.
+AFFORDABLE = 1500
+#: The largest dimension of a search from a random vector, and of one that follows a hint.
+LARGEST_BASIS = 160
+LARGEST_BASIS_FOR_HINT = 30
+#: Which side a Ritz value lies on is left to `confirm` if its damping ratio is below this.
+UNDECIDED = 1e-6
+#: Ritz values this factor above the pencil's larger eigenvalues are infinite ones, stirred up by rounding.
+BEYOND = 1e6
+#: The most suspects that are confirmed at a time.
+MOST_SUSPECTS = 32
+
+Band = tuple[float, float]
 
 
 class Modes(NamedTuple):
@@ -62,206 +70,206 @@ def looks_unstable(values: Vector, top: float) -> Vector:
     return values.real > -1e-10 * np.abs(values) - 1e-13 * top
 
 
-def _examine(space: Subspace, values: Vector, coordinates: Matrix) -> tuple[Matrix, Vector, Vector]:
-    """Return the Ritz vectors, which of them are exact to rounding, and the rounding errors of the values."""
-    pencil, X = space.pencil, space.lift(coordinates)
-    EX = pencil.apply_E(X)
-    size = column_norms(EX)
-    residual = column_norms(pencil.apply_A(X) - EX * values) / size
-    noise = EPS * (column_norms(pencil.apply_A(roughen(pencil, X))) / size + np.abs(values))
-    return X, residual <= 1e-11 * np.abs(values) + 1e3 * noise, noise
-
-
-def _grow(space: Subspace, groups: list[list[complex]], start: Matrix, accuracy: float) -> None:
-    """Take rational Arnoldi steps from `start`. The poles of a group are solved side by side."""
-    pencil = space.pencil
-    for group in groups:
-        new = space.extend(beside(*pencil.solve(group, pencil.project_left(pencil.apply_E(start)), accuracy)))
-        if not new.size:
-            return
-        start = new.sum(axis=1, keepdims=True)
-
-
-def _exposure(poles: Vector, points: Vector) -> Matrix:
-    """The nats by which a step with each pole (row) lifts a real unstable eigenvalue out of the rest."""
-    ratio = np.abs(poles)[:, None] / points
-    return 2 * np.sqrt(np.minimum(ratio, 1 / ratio))
-
-
-def _distances(values: Vector, others: Vector) -> Vector:
+def distances(values: Vector, others: Vector) -> Vector:
+    """The distance from each value to the nearest of the others."""
     return np.abs(values[:, None] - others).min(axis=1, initial=np.inf)
 
 
-class _Search:
-    """A subspace, its Ritz values, and the unstable ones among them: confirmed, or still suspect."""
+def all_ritz_pairs(pencil: Pencil) -> Ritz:
+    """The eigenpairs of a small pencil, by a dense method, whose errors are relative to the largest."""
+    space = Subspace(pencil, complex if pencil.is_complex else float)
+    space.fill()
+    values, coordinates = ritz_pairs(space.A, space.E)
+    chosen = np.flatnonzero(pencil.is_complex | (values.imag >= 0))
+    errors = np.full(len(chosen), 1e3 * EPS * max(np.abs(values).max(), typical_modulus(pencil)))
 
-    def __init__(self, pencil: Pencil, top: float) -> None:
-        self.space = Subspace(pencil, complex if pencil.is_complex else float)
-        self.values: Vector = np.zeros(0, complex)
-        self._top, self._chases, self._doubts = top, 0, 0
-        self._last_verdict = False
-        self._poles: list[complex] = []
+    def vectors(indices: Vector) -> Matrix:
+        wanted = coordinates[:, chosen[indices]]
+        return space.lift(wanted if wanted.imag.any() else wanted.real)
 
-    @property
-    def complete(self) -> bool:
-        return self.space.dimension >= self.space.pencil.order
+    return Ritz(values[chosen], errors, vectors)
 
-    def find_top(self, start: Matrix) -> None:
-        """Find the fastest modes by powers of A, in a space of their own: they would break the chain."""
-        powers = Subspace(self.space.pencil, self.space.dtype)
-        powers.seed(start, 6)
-        self._top = max(self._top, np.abs(ritz_pairs(powers.A, powers.E)[0]).max(initial=0))
 
-    def _shortfall(self) -> tuple[Vector, Vector]:
-        """Points across the spectrum's range, and the nats still needed to show an eigenvalue at each."""
-        slowest = max(np.abs(self.values).min(initial=self._top / 100), 1e-12 * self._top)
-        points = np.geomspace(slowest, self._top, 24)
-        needed = np.log(10 * np.sqrt(self.space.pencil.n))
-        return points, needed - _exposure(np.array(self._poles), points).sum(axis=0)
+class AxisSearch:
+    """Excludes the imaginary axis and all right of it, but for the eigenvalues that it confirms there.
 
-    def grow(self, start: Matrix, count: int) -> None:
-        """Add about `count` vectors. Poles go where the search has seen least, on kept shifts if near."""
-        pencil, groups = self.space.pencil, []
-        at_hand = [s for s in pencil.kept if s.real < 0]
-        for _ in range(0, count, lanes := pencil.factorizations.lanes):
-            for _ in range(lanes):
-                points, shortfall = self._shortfall()
-                neediest = points[[shortfall.argmax()]]
-                if _exposure(np.array(at_hand), neediest).max(initial=0) < 0.3:
-                    at_hand.append(-1.037 * float(neediest[0]) / (3 if neediest[0] > self._top / 3 else 1))
-                self._poles.append(at_hand[_exposure(np.array(at_hand), neediest).argmax()])
-            groups.append(list(dict.fromkeys(self._poles[-lanes:])))
-            self._poles[-lanes:] = groups[-1]
-        if pencil.factorizations.capacity < len(at_hand):
-            groups.sort(key=lambda group: abs(group[0]))
-        try:
-            _grow(self.space, groups, start, 1e-8)
-        except SingularShift as error:
-            _grow(self.space, [[1.013 * pencil.cache_shift(error.shift)]] * 6, start, 1e-13)
+    With `tolerates_undamped`, oscillations on the axis do not end the search, and are not confirmed.
+    """
 
-    def examine(self) -> Modes:
-        """Renew the Ritz values, and return the modes that they confirm."""
-        space = self.space
-        self.previous, (self.values, coordinates) = self.values, ritz_pairs(space.A, space.E)
-        values, self._top = self.values, max(self._top, np.abs(self.values).max(initial=0))
-        unstable = looks_unstable(values, self._top)
-        # Rounding spreads a Jordan block at zero over a small circle, part of which passes for stable.
-        radius = np.abs(values[unstable & (np.abs(values) < 1e-8 * self._top)]).max(initial=0)
-        split = ~unstable & (np.abs(values) < 1.5 * radius)
-        unstable |= split
-        doubtful = np.flatnonzero(unstable & (space.pencil.is_complex | (values.imag >= 0)))
-        doubtful = doubtful[np.argsort(-values[doubtful].real)][:32]
-        found = values[doubtful]
-        X, exact, noise = _examine(space, found, coordinates[:, doubtful])
-        noise = np.maximum(noise, EPS * self._top)
-        exact, stable = exact | self.complete, (found.real < -10 * noise) & ~split[doubtful]
-        self._suspects = found[~exact], X[:, ~exact]
-        # Within the projection's noise of the axis, only the eigenvalue's own error can decide.
-        for i in np.flatnonzero(exact & ~stable & (np.abs(found.real) < DOUBTFUL * noise)):
-            stable[i], found[i], X = self._decide(found[i], X, int(i), 100 * noise[i])
-        return Modes(found[exact & ~stable], X[:, exact & ~stable], values[~unstable])
+    def __init__(
+        self, pencil: Pencil, start: Matrix, largest_basis: int, tolerates_undamped: bool = False
+    ) -> None:
+        self.pencil = pencil
+        self._start = start
+        self._largest_basis = largest_basis
+        self._tolerates_undamped = tolerates_undamped
+        #: One basis for each time scale, fastest first. Most models have one.
+        self._bases: list[RationalArnoldi] = []
+        self.zero = zero_radius(pencil) if pencil.order else 0.0
+        self.ritz = Ritz(np.zeros(0, complex), np.zeros(0), lambda _: np.zeros((pencil.n, 0)))
+        #: The eigenpairs that are confirmed and not stable.
+        self.unstable: list[Eigenpair] = []
+        #: The Ritz values that `confirm` has been given.
+        self._judged: Vector = np.zeros(0, complex)
+        self._has_all = False
 
-    def _decide(self, value: complex, X: Matrix, i: int, noise: float) -> tuple[bool, complex, Matrix]:
-        """Return whether the i-th Ritz pair leads to a stable eigenvalue, and else the value and vectors."""
-        if self._doubts >= DOUBTS:
-            return (
-                value.real < noise and self._last_verdict,
-                value if value.real > noise else 1j * value.imag,
-                X,
-            )
-        pair = refine(self.space.pencil, value, X[:, [i]], noise)
-        self._doubts += 1
-        if pair is None:
-            return value.real < noise, value, X
-        self._last_verdict = pair.value.real < 0 and not pair.is_marginal
-        if pair.is_marginal:
-            # The Ritz vectors span a multiple eigenvalue's space better than refined ones do.
-            return False, 1j * (pair.value.imag if value.imag else 0), X
-        X = X.astype(np.result_type(X, pair.vector))
-        X[:, [i]] = pair.vector
-        return self._last_verdict, pair.value, X
+    def _margins(self) -> Vector:
+        """How far left of the axis each Ritz value must lie to be taken for stable."""
+        moduli = np.abs(self.ritz.values)
+        return np.where(moduli < self.zero, self.zero, UNDECIDED * moduli)
+
+    def _judge(self, low: float = 0.0, high: float = np.inf) -> None:
+        """Confirm the Ritz values that have all but converged, and may not be stable."""
+        values, errors, _ = self.ritz
+        moduli = np.abs(values)
+        has_converged = self._has_all | (errors < 1e-4 * moduli) | (moduli + errors < self.zero)
+        is_suspect = has_converged & (values.real > -self._margins() - errors)
+        is_suspect &= (low <= moduli) & (moduli <= high)
+        is_suspect &= distances(values, self._judged) > np.maximum(errors, 1e-3 * self._margins())
+        if self._tolerates_undamped:
+            is_suspect &= (values.real > errors + 1e-12 * moduli) | (moduli < self.zero + errors)
+        suspects = np.flatnonzero(is_suspect)
+        suspects = suspects[np.argsort(-values[suspects].real)][:MOST_SUSPECTS]
+        if not len(suspects):
+            return
+        starts = self.ritz.guesses(suspects)
+        for start, pair in zip(starts, confirm(self.pencil, starts), strict=True):
+            self._judged = np.r_[self._judged, start.value]
+            if pair is None and self._has_all and not start.is_stable and not start.is_marginal:
+                # Far from normal no iteration converges, but a dense method is backward stable.
+                pair = start
+            if pair is None or pair.is_stable:
+                continue
+            if pair.is_marginal:
+                # Ritz vectors span the space of a multiple eigenvalue better than refined ones do.
+                right = start.right if self._has_all else pair.right
+                pair = pair._replace(value=1j * (pair.value.imag if start.value.imag else 0), right=right)
+            if self._has_all or not any(map(pair.coincides, self.unstable)):
+                self.unstable.append(pair)
 
     @property
-    def blur(self) -> float:
-        """The modulus below which this search is blind, if it has met Ritz values there, and else zero."""
-        level = RESOLUTION * self._top
-        return level if (np.abs(self.values) < 10 * level).any() else 0.0
+    def scales(self) -> list[Ritz]:
+        """The Ritz pairs of each time scale."""
+        return [self.ritz] if self._has_all else [basis.ritz() for basis in self._bases]
 
-    def chase(self, modes: Modes, near: Vector, budget: int) -> Modes:
-        """Confirm or dissolve by inverse iteration the suspects that have stayed close to values in `near`.
+    @property
+    def has_found(self) -> bool:
+        """Whether an eigenvalue is confirmed that ends the search."""
+        return any(map(self._counts, self.unstable))
 
-        Projection also yields spurious unstable values, but those wander. Each chase costs a factorization.
-        """
-        pencil = self.space.pencil
-        while self._chases < budget + 3 * len(modes.values):
-            values, vectors = self._suspects
-            scale = np.abs(values) + 1e-9 * self._top
-            steady = np.flatnonzero(pencil.hermitian | (_distances(values, near) < 0.3 * scale))
-            if not len(steady):
+    def _counts(self, pair: Eigenpair) -> bool:
+        is_oscillation = pair.is_marginal and abs(pair.value) > pair.error + self.zero
+        return not (is_oscillation and self._tolerates_undamped)
+
+    def _test_points(self, least: float, most: float, top: float, band: Band | None) -> Vector:
+        """A grid on the axis, and the point next to each Ritz value, where ‖r(z)‖ has its dips."""
+        values, errors, _ = self.ritz
+        margins = self._margins()
+        nearest = np.maximum(values.real, 0) + 1j * values.imag
+        is_speck = (errors < margins) & (values.real > -margins)
+        nearest[is_speck] = values[is_speck] + 2 * margins[is_speck]
+
+        moduli = np.abs(values)
+        nearest = nearest[(least <= np.abs(nearest)) & (np.abs(nearest) <= most)]
+        high = min(10 * max(moduli[errors < moduli].max(initial=0), top), most)
+        low = min(max(self.zero, least), high)
+        if band is not None:
+            nearest = nearest[(band[0] <= np.abs(nearest.imag)) & (np.abs(nearest.imag) <= band[1])]
+            high = min(high, band[1])
+            low = min(max(low, band[0]), high)
+        grid = np.geomspace(low, high, 2 + int(3 * np.log10(high / low)))
+        if self.pencil.hermitian:
+            return np.r_[grid, nearest.real].astype(complex)
+        return np.r_[1j * grid, -1j * grid[: len(grid) * self.pencil.is_complex], nearest]
+
+    def _compute_all(self) -> bool:
+        """Judge all eigenvalues. Return False if stiff modes have blurred the slowest."""
+        self.ritz = all_ritz_pairs(self.pencil)
+        self._has_all = True
+        self._judged = self._judged[:0]
+        self._judge()
+        moduli = np.abs(self.ritz.values)
+        self._has_all = self.has_found or moduli.min() > 10 * RESOLUTION * moduli.max()
+        return self._has_all
+
+    def _exclude(self, arnoldi: RationalArnoldi, band: Band | None) -> bool:
+        """Enlarge one basis until it has dealt with the moduli that it sees. Return False if it cannot."""
+        least = 10 * arnoldi.floor if arnoldi.floor > self.zero else 0.0
+        most = arnoldi.top * (BEYOND if arnoldi is self._bases[0] else 1)
+        while arnoldi.dimension:
+            self.ritz = arnoldi.ritz()
+            self._judge(least, most)
+            if self.has_found:
+                return True
+            points = self._test_points(least, most, arnoldi.top, band)
+            if band is None:
+                points = np.r_[points, arnoldi.targets[arnoldi.targets > least]]
+            if arnoldi.dimension >= self._largest_basis or arnoldi.room <= 1:
+                return bool((arnoldi.shortfall(points) < 0).all())
+            if arnoldi.exclude(points, self.ritz):
+                return True
+        return False
+
+    def _iterate(self, band: Band | None) -> bool:
+        """Go down the time scales, for as long as one leaves Ritz values that it cannot tell from zero."""
+        top = typical_modulus(self.pencil)
+        is_complete = True
+        for level in count():
+            if level == len(self._bases):
+                self._bases.append(RationalArnoldi(self.pencil, self._start, top))
+                self._bases[level].begin()
+            arnoldi = self._bases[level]
+            is_complete &= self._exclude(arnoldi, band)
+            top = 100 * arnoldi.floor
+            if self.has_found or arnoldi.floor <= self.zero or (np.abs(self.ritz.values) > top).all():
                 break
-            i, self._chases = steady[0], self._chases + 1
-            pole = -complex(values[i]) - 1e-2 * abs(values[i].real) - 1e-5 * scale[i]
-            with suppress(SingularShift):
-                _grow(self.space, [[pole if pole.imag else pole.real]] * 5, vectors[:, [i]], 1e-13)
-            near, modes = values[steady], self.examine()
-        return modes
+        return is_complete or self.has_found
 
-    def has_settled(self) -> bool:
-        """Whether the whole range has been searched, and the rightmost values have stopped moving."""
-        if self._shortfall()[1].max() > 0:
-            return False
-        rightmost = self.values[np.argsort(-self.values.real)[: len(self._suspects[0]) + 2]]
-        return bool((_distances(rightmost, self.previous) < 0.2 * np.abs(rightmost.real)).all())
+    def run(self, band: Band | None = None) -> bool:
+        """Search the half-plane, or only the axis in a band. Return False if that was left unfinished."""
+        if self._has_all or self.has_found or not self.pencil.order or not self._start.any():
+            return True
+        if self.pencil.order <= SMALL:
+            if not self._compute_all():
+                self._iterate(band)
+            return True
+        if self._iterate(band):
+            return True
+        is_affordable = self.pencil.order <= AFFORDABLE and self._largest_basis > LARGEST_BASIS_FOR_HINT
+        return is_affordable and self._compute_all()
 
-
-def _search(search: _Search, start: Matrix) -> Modes:
-    """Grow the space until a mode shows, or the rightmost Ritz values have settled."""
-    space = search.space
-    for _ in range(30):
-        search.grow(start, max(10, space.dimension // 4))
-        start, modes = space.V[:, -1:], search.examine()
-        settled = search.has_settled()
-        modes = search.chase(modes, search.previous, budget=10)
-        if len(modes.values) or settled:
-            return modes
-        if space.dimension > LARGEST_BASIS:
-            break
-    if space.pencil.order <= AFFORDABLE and not search.blur:
-        space.fill()
-        return search.examine()
-    return modes
+    def modes(self) -> Modes:
+        """What has been found."""
+        pairs = sorted(filter(self._counts, self.unstable), key=lambda pair: -pair.value.real)
+        values = np.array([pair.value for pair in pairs], complex)
+        vectors = np.hstack([np.zeros((self.pencil.n, 0)), *(pair.right for pair in pairs)])
+        is_stable = self.ritz.values.real < (-self._margins() if pairs else 0)
+        # Rounding spreads a Jordan block at zero over a small circle, part of which passes for stable.
+        radius = max((pair.error for pair in pairs if abs(pair.value) <= pair.error), default=0)
+        is_stable &= np.abs(self.ritz.values) > 2 * radius
+        return Modes(values, vectors, self.ritz.values[is_stable])
 
 
-def unstable_modes(pencil: Pencil, hint: Matrix | None = None, seed: int = 0) -> Modes:
-    """Search for eigenvalues with Re λ ≥ 0 from a random vector, or follow only what shows in `hint`.
+def unstable_modes(
+    pencil: Pencil, hint: Matrix | None = None, seed: int = 0, tolerates_undamped: bool = False
+) -> Modes:
+    """Return some eigenpairs with Re λ ≥ 0, if there are any. With a `hint`, only such as stand out in it.
 
-    What is returned are eigenpairs to rounding level. A mode can be missed if it is only just unstable and
-    the rightmost Ritz values settle before it shows.
+    One can be missed among more lightly damped modes than the largest basis holds.
     """
     with pencil.resources.phase("stability"):
-        if not pencil.order:
-            return Modes(np.zeros(0, complex), np.zeros((pencil.n, 0)), np.zeros(0, complex))
-        search = _Search(pencil, typical_modulus(pencil))
-        start = pencil.project_right(np.random.default_rng(seed).standard_normal((pencil.n, 1)))
-        if pencil.order <= SMALL:
-            search.space.fill()
-            modes = search.examine()
-        elif hint is not None:
-            search.space.extend(hint)
-            return search.chase(search.examine(), search.values, budget=5)
+        if hint is None:
+            search = AxisSearch(pencil, random_state(pencil, seed), LARGEST_BASIS, tolerates_undamped)
         else:
-            search.find_top(start)
-            modes = _search(search, start)
-        # Beside stiff modes the slow ones are blurred. They get a search in which only solves take part.
-        # If rounding brings the stiff modes back into it, another would see no more.
-        searched = np.inf
-        while not len(modes.values) and 0 < (level := search.blur) < searched / FINER:
-            searched = level
-            start = inverse_iteration(pencil, -level, start, 4)[-1]
-            rate = abs(np.vdot(start, pencil.apply_A(start)) / np.vdot(start, pencil.apply_E(start)))
-            search = _Search(pencil, min(3 * rate, level) or level)
-            modes = _search(search, start)
-        return modes
+            columns = hint if pencil.is_complex else np.hstack([hint.real, hint.imag])
+            start = pencil.project_right(
+                columns @ np.random.default_rng(0).uniform(1, 2, (columns.shape[1], 1))
+            )
+            # Of unit length, it has the search stop once a mode's share in it must be below the risk.
+            start = start / (np.linalg.norm(norm_weights(pencil) * start) or 1)
+            search = AxisSearch(pencil, start, LARGEST_BASIS_FOR_HINT)
+        search.run()
+        return search.modes()
 
 
 def not_stable(eigenvalue: complex) -> UnstableError:
@@ -304,7 +312,7 @@ class StabilityWatch:
 
     def check(self, pencil: Pencil, space: Subspace, values: Vector, coordinates: Matrix) -> None:
         """Raise `UnstableError` if a Ritz pair leads to an unstable eigenvalue."""
-        movement = _distances(values, self._previous)
+        movement = distances(values, self._previous)
         self._previous, self._wait = values, self._wait - 1
         steady = pencil.hermitian | (
             movement

@@ -180,9 +180,11 @@ def _balance_clusters(sizes: Sparse, labels: Vector, ports: tuple[Vector, Vector
         border = [level * v / v.max() for v in (b / d, c * d)]
         graph = sp.block_array([[_similar(flows, d), border[0][:, None]], [border[1][None], None]]).tocsr()
         # A cluster that B does not reach, or C does not see, has nothing to be balanced against.
-        lacking = np.full((2, count + 1), level)
+        # Its own rate stands in, shared among all such: with more, their chains would amplify at every link.
+        lacking = np.tile(np.r_[np.where(own > 0, np.minimum(own, level), level), level], (2, 1))
         for side, edges in zip(lacking, (sp.csr_array(graph.T), graph), strict=True):
             side[breadth_first_order(edges, count, return_predecessors=False)] = 0
+            side /= max(np.count_nonzero(side), 1)
         d = d * _osborne(graph, lacking[0], lacking[1], sweeps)[:count]
     return d
 

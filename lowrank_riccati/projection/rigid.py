@@ -34,6 +34,11 @@ class SlowModes(NamedTuple):
     #: The factor by which the terms of the slowest one's x* K x exceed their sum.
     cancellation: float
 
+    @property
+    def is_complete(self) -> bool:
+        """False if there are more rigid modes than were looked for, so that no flexible one has shown."""
+        return len(self.squares) > 0 or self.rigid.shape[0] == self.rigid.shape[1]
+
 
 def rigid_error(count: int) -> UnstableError:
     """The error for a structure that is free to move."""
@@ -87,7 +92,7 @@ def _polished(M: Sparse, K: Sparse, solve: Callable[[Matrix], Matrix], X: Matrix
     return X
 
 
-def slow_modes(M: Sparse, K: Sparse, solve: Callable[[Matrix], Matrix]) -> SlowModes:
+def slow_modes(M: Sparse, K: Sparse, solve: Callable[[Matrix], Matrix], most: int = MOST_RIGID) -> SlowModes:
     """By block inverse iteration with `solve`, which inverts K plus a little of M and of the damping."""
     n, random = M.shape[0], np.random.default_rng(0)
     units = 1 / np.sqrt(np.abs(K.diagonal()) + (K.diagonal() == 0))[:, None]
@@ -107,7 +112,7 @@ def slow_modes(M: Sparse, K: Sparse, solve: Callable[[Matrix], Matrix]) -> SlowM
             beside(X, units * random.standard_normal((n, min(width, n) - X.shape[1]))), SWEEPS
         )
         count = _rigid_count(K, squares, X)
-        if count + 2 < len(squares) or len(squares) < width or width > MOST_RIGID:
+        if count + 2 < len(squares) or len(squares) < width or width > most:
             break
         width *= 2
     rigid = _polished(M, K, solve, iterate(X[:, :count], 1)[1]) if count else X[:, :0]

@@ -115,11 +115,11 @@ def attempt_linear(
     switch: bool = True,
     **terms: Unpack[Terms],
 ) -> LowRankSolution | GaveUp:
-    """As `solve_linear`, but return `GaveUp` if X has no low rank or, without `switch`, if ADI stagnates."""
+    """As `solve_linear`, but return `GaveUp` where the method fails, or without `switch` stagnates."""
     equation = _equation(operators, pencil, W, transposed=transposed, **terms)
     driver = Driver(equation.pencil, options, goes_dense(pencil, equation.constant.rank, options), switch)
     outcome = _outcome(operators, equation, W, driver, transposed, X0)
-    if outcome.stop in (Stop.STAGNATED, Stop.NO_LOW_RANK):
+    if outcome.stop not in (None, Stop.SETTLED, Stop.INTERRUPTED, Stop.MAXITER, Stop.INNER_SOLVE):
         return driver.journal.gave_up(driver.solution(equation, outcome), outcome, equation.goal)
     return driver.finish(equation, outcome)
 

@@ -189,17 +189,10 @@ def test_a_non_normal_model_of_the_wrong_sign_is_reported_as_unstable(method, si
 
 @pytest.mark.parametrize("decades", [7, 10, 14])
 @pytest.mark.parametrize("leak", [1e-2, 1e-6])
-def test_the_search_for_unstable_modes_ends_however_widely_the_rates_spread(monkeypatch, decades, leak):
-    searches, search = [], spectrum._search
-
-    def counted(*arguments):
-        searches.append(1)
-        assert len(searches) <= 3
-        return search(*arguments)
-
-    monkeypatch.setattr(spectrum, "_search", counted)
+def test_the_search_for_unstable_modes_ends_however_widely_the_rates_spread(decades, leak):
     steps = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(19, 20))
     A = sp.csr_array(-sp.kronsum(steps.T @ steps, steps.T @ steps) - leak * sp.eye_array(400))
     E = sp.diags_array(10 ** np.random.default_rng(0).uniform(-decades, 0, 400), format="csr")
     with session(A, E, Options(workers=1), 1) as operators:
         assert not len(spectrum.unstable_modes(operators.pencil()).values)
+        assert operators.resources.solves < 200

@@ -1,0 +1,370 @@
+"""The eigensolver: rational Arnoldi (Ruhe, 1984), with a test that tells where no eigenvalue lies.
+
+With T = E⁻¹ A, each basis vector is a rational function of T on the start vector: vⱼ = rⱼ(T) v. If λ is an
+eigenvalue with the left vector y, then y* V = (y* v) r(λ), and since V is orthonormal,
+
+    ‖r(λ)‖ ≤ ‖y‖ / |y* v|.
+
+For a v with standard normal entries the right side exceeds 1/δ with a probability below δ, whether or not T
+is normal. So a point z with ‖r(z)‖ > 1/δ is excluded: it is no eigenvalue. A search puts its poles near the
+points of a region that are not yet excluded, until only specks around converged Ritz values are left.
+
+Only solves take part, and no product with A, so slow eigenvalues keep their digits beside stiff ones.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backends.protocol import SingularShift
+from ..core.factors import Columns, beside, combine, inner
+from ..core.linalg import EPS, Matrix, Vector, adjoint
+from ..pencils.base import Pencil
+from .eigenpairs import Eigenpair, least_modulus
+
+#: The probability δ with which an eigenvalue may be excluded by mistake.
+RISK = 1e-3
+#: The ratio of the largest to the least Ritz value that one small eigenvalue problem provides.
+WINDOW = 1e4
+#: The ratio of the largest modulus to the least that one basis can tell apart from infinity and from zero.
+RANGE = 1e9
+#: Nominal nanoseconds that a step takes beside its solve: in all, and for each entry of the basis.
+STEP_COST = 5e5
+ENTRY_COST = 2.0
+#: A pole serves a point if, as a preconditioner for it, it leaves a condition number below this.
+SERVES = 20.0
+#: The relative residual of iterative solves.
+ACCURACY = 1e-10
+#: A solve of which less than this is left beside the others of its batch is dropped.
+DEPENDENT = 1e-5
+
+
+class Ritz(NamedTuple):
+    """Ritz values, of a real pencil those with Im θ ≥ 0, and estimates of their errors."""
+
+    values: Vector
+    errors: Vector
+    #: Returns the Ritz vectors with the given indices.
+    vectors: Callable[[Vector], Matrix]
+
+    def guesses(self, indices: Vector) -> list[Eigenpair]:
+        """These Ritz pairs, as starts for `confirm`."""
+        pairs = []
+        for i, column in zip(indices, self.vectors(indices).T if len(indices) else [], strict=True):
+            x = column[:, None] if column.imag.any() else column.real[:, None]
+            pairs.append(Eigenpair(complex(self.values[i]), x, x, float(self.errors[i])))
+        return pairs
+
+
+def norm_weights(pencil: Pencil) -> Vector:
+    """The square roots of the weights in the norm of the pencil's states, as a column."""
+    weights = pencil.geometry.weights
+    return np.ones((pencil.n, 1)) if weights is None else np.sqrt(weights)[:, None]
+
+
+def random_state(pencil: Pencil, seed: int) -> Matrix:
+    """A state with standard normal entries in the pencil's norm, less what violates the constraints."""
+    entries = np.random.default_rng(seed).standard_normal((pencil.n, 1))
+    return pencil.project_right(entries / norm_weights(pencil))
+
+
+class RationalArnoldi:
+    """An orthonormal basis V with the relations (T − σⱼ)⁻¹ V tⱼ = V cⱼ.
+
+    It sees the moduli from `floor` to about `top`. The invariant subspace `locked` is factored out, so that
+    only other eigenvalues show.
+    """
+
+    def __init__(self, pencil: Pencil, start: Matrix, top: float, locked: Matrix | None = None) -> None:
+        self.pencil = pencil
+        self.top = top
+        self.floor = max(min(least_modulus(pencil), top / 1e3), top / RANGE)
+        #: The nominal nanoseconds spent on steps since the last new pole.
+        self._spent = 0.0
+        self._workers = pencil.resources.workers
+        self._is_real = not (pencil.is_complex or np.iscomplexobj(start))
+        # The basis is stored with the weights applied, and with zeros for the unknowns that E ignores.
+        dynamic = pencil.geometry.dynamic
+        self._scales = norm_weights(pencil)
+        self._weights = self._scales if dynamic is None else self._scales * dynamic[:, None]
+        self._has_hidden_constraints = pencil.order < np.count_nonzero(self._weights)
+        self._columns = Columns(pencil.n, float if self._is_real else complex, min(64, pencil.n))
+        self._locked = 0 if locked is None else locked.shape[1]
+        if locked is not None:
+            self._columns.extend(self._locked)[:] = np.linalg.qr(self._weights * locked)[0]
+        first, _ = self._orthogonalized(self._weights * start)
+        self._start_norm = float(np.linalg.norm(first))
+        self._columns.extend(1)[:] = first / self._start_norm
+        self.poles: Vector = np.zeros(0, complex)
+        self._sources: Matrix = np.zeros((1, 0), complex)
+        self._solves: Matrix = np.zeros((1, 0), complex)
+        #: The number of relations after each batch.
+        self._batches = [0]
+
+    @property
+    def dimension(self) -> int:
+        """The number of relations, which is one less than that of the basis vectors."""
+        return len(self.poles)
+
+    @property
+    def room(self) -> int:
+        """How many more vectors the pencil's order allows."""
+        return self.pencil.order - self._columns.count
+
+    def _lift(self, coordinates: Matrix) -> Matrix:
+        V = self._columns.matrix[:, self._locked :]
+        if not self._is_real:
+            return combine(V, coordinates, self._workers) / self._scales
+        states = combine(V, np.ascontiguousarray(coordinates.real), self._workers)
+        if coordinates.imag.any():
+            states = states + 1j * combine(V, np.ascontiguousarray(coordinates.imag), self._workers)
+        return states / self._scales
+
+    def _orthogonalized(self, block: Matrix) -> tuple[Matrix, Matrix]:
+        """Block Gram–Schmidt, twice. Return what is left, and the coordinates of what was removed."""
+        V = self._columns.matrix
+        coordinates = inner(V, block, self._workers)
+        block = block - combine(V, coordinates, self._workers)
+        # What is left may be small, and then its rounding errors violate the constraints.
+        if self._has_hidden_constraints:
+            block = self._weights * self.pencil.project_right(block / self._scales)
+        correction = inner(V, block, self._workers)
+        return block - combine(V, correction, self._workers), (coordinates + correction)[self._locked :]
+
+    def _functions(self, points: Vector) -> tuple[Matrix, Vector]:
+        """Return r(z) / ‖r(z)‖ as a row for each point, and log ‖r(z)‖."""
+        r = np.zeros((len(points), self.dimension + 1), complex)
+        r[:, 0] = 1
+        logarithms = np.full(len(points), -np.log(self._start_norm))
+        for first, last in zip(self._batches, self._batches[1:], strict=False):
+            # Each relation says that r(z) t / (z − σ) = r(z) c.
+            old, new, batch = slice(first + 1), slice(first + 1, last + 1), slice(first, last)
+            gaps = points[:, None] - self.poles[batch]
+            gaps = np.where(gaps == 0, 1e-8 * self.poles[batch], gaps)
+            known = r[:, old] @ self._sources[old, batch] / gaps - r[:, old] @ self._solves[old, batch]
+            r[:, new] = np.linalg.solve(self._solves[new, batch].T, known.T).T
+            lengths = np.linalg.norm(r[:, : last + 1], axis=1)
+            r[:, : last + 1] /= lengths[:, None]
+            logarithms += np.log(lengths)
+        return r, logarithms
+
+    def shortfall(self, points: Vector) -> Vector:
+        """The logarithm of the factor by which ‖r(z)‖ has yet to grow. Negative where z is excluded."""
+        return -np.log(RISK) - self._functions(points)[1]
+
+    def expand(self, poles: list[complex]) -> None:
+        """Take one step with each pole, side by side. For a real pencil a pole brings its conjugate."""
+        pencil = self.pencil
+        # Ruhe's continuation: the vector of the space that (T − σ)⁻¹ takes farthest out of it.
+        sources = adjoint(self._functions(np.array(poles, complex))[0])
+        sides = []
+        for pole, source in zip(poles, sources.T, strict=True):
+            if self._is_real and not pole.imag:
+                source.imag = 0
+            sides.append(pencil.project_left(pencil.apply_E(self._lift(source[:, None]))))
+        shifts = [-pole if pole.imag else -pole.real for pole in poles]
+        solves = pencil.solve(shifts, sides, ACCURACY)
+        parts = [
+            beside(X.real, X.imag) if self._is_real and pole.imag else X
+            for pole, X in zip(poles, solves, strict=True)
+        ]
+        block, coordinates = self._orthogonalized(self._weights * beside(*parts))
+
+        first_new = self._columns.count
+        edges = np.cumsum([0] + [part.shape[1] for part in parts])
+        for pole, source, left, right in zip(poles, sources.T, edges, edges[1:], strict=False):
+            if right - left <= self.room:
+                self._append(pole, source, block[:, left:right], coordinates[:, left:right], first_new)
+        self._batches.append(self.dimension)
+
+    def _append(self, pole: complex, source: Vector, block: Matrix, old: Matrix, first_new: int) -> None:
+        """Add one pole's solve, which is orthogonal to the basis but for the vectors from `first_new` on."""
+        peers = self._columns.matrix[:, first_new:]
+        size = np.linalg.norm(block)
+        along = np.zeros((peers.shape[1], block.shape[1]), peers.dtype)
+        for _ in range(2 if peers.size else 0):
+            step = adjoint(peers) @ block
+            block = block - peers @ step
+            along += step
+        Q, R = np.linalg.qr(block)
+        if peers.size and np.abs(R.diagonal()).min() <= DEPENDENT * size:
+            return
+        least = EPS * np.linalg.norm(np.vstack([old, R]))
+        if np.abs(R.diagonal()).min() <= 1e3 * least + 1e-8 * size:
+            # The space is invariant, and Q is made of rounding errors. Any new direction does as well.
+            lost = np.abs(R.diagonal()) <= least
+            R[lost, lost] = least
+            Q[:, lost] += self._weights * random_state(self.pencil, self.dimension + 1000)
+            Q, triangle = np.linalg.qr(self._orthogonalized(Q)[0])
+            Q = Q * np.sign(triangle.diagonal().real)
+        self._columns.extend(Q.shape[1])[:] = Q
+
+        solve = np.vstack([old, along, R])
+        source = np.pad(source, (0, len(solve) - len(source)))[:, None]
+        poles = [pole]
+        if Q.shape[1] == 2:
+            solve = solve @ np.array([[1, 1], [1j, -1j]])
+            source = np.hstack([source, source.conj()])
+            poles.append(pole.conjugate())
+        self.poles = np.r_[self.poles, poles]
+        self._sources = np.hstack([np.pad(self._sources, [(0, len(poles)), (0, 0)]), source])
+        self._solves = np.hstack([np.pad(self._solves, [(0, len(poles)), (0, 0)]), solve])
+
+    def _relation(self) -> tuple[Matrix, Matrix]:
+        """Return H and K with T V K = V H, real for a real pencil."""
+        H = self._sources + self._solves * self.poles
+        K = self._solves
+        if not self._is_real:
+            return H, K
+        is_lower = self.poles.imag < 0
+        return np.where(is_lower, H.imag, H.real), np.where(is_lower, K.imag, K.real)
+
+    def _ritz_near(self, target: float) -> tuple[Vector, Vector, Matrix]:
+        """Rayleigh–Ritz for (T − target)⁻¹. Return eigenvalues of T, their errors and the coordinates."""
+        H, K = self._relation()
+        lengths = np.linalg.norm(H - target * K, axis=0)
+        Q, R = np.linalg.qr((H - target * K) / lengths, mode="complete")
+        R = R[:-1] + np.diag(EPS * (R.diagonal() == 0))
+        images = np.linalg.solve(R.T, (K / lengths).T).T
+        projected = adjoint(Q) @ images
+        inverses, Y = np.linalg.eig(projected[:-1])
+        inverses = np.where(inverses == 0, EPS**2 / target, inverses).astype(complex)
+        residuals = np.abs(projected[-1] @ Y) + 10 * EPS * np.abs(inverses).max()
+        return target + 1 / inverses, residuals / np.abs(inverses) ** 2, images @ Y / inverses
+
+    @property
+    def targets(self) -> Vector:
+        """The centres of the windows of moduli, largest first.
+
+        A target hides an eigenvalue next to it until that has converged, so a search must test these too.
+        """
+        count = int(np.ceil(np.log(self.top / self.floor) / np.log(WINDOW)))
+        return 0.0281 * self.top / WINDOW ** np.arange(count)
+
+    def ritz(self) -> Ritz:
+        """The Ritz pairs, each from a target near enough to its modulus to leave it its digits."""
+        values, errors, coordinates = self._ritz_near(self.targets[0])
+        for target in self.targets[1:]:
+            is_fast = np.abs(values) >= target * np.sqrt(WINDOW)
+            if is_fast.all():
+                break
+            slow_values, slow_errors, slow_coordinates = self._ritz_near(target)
+            is_slow = np.abs(slow_values) < target * np.sqrt(WINDOW)
+            if is_slow.any():
+                values = np.r_[values[is_fast], slow_values[is_slow]]
+                errors = np.r_[errors[is_fast], slow_errors[is_slow]]
+                coordinates = np.hstack([coordinates[:, is_fast], slow_coordinates[:, is_slow]])
+        if self._is_real:
+            is_upper = values.imag >= 0
+            values = values[is_upper]
+            errors = errors[is_upper]
+            coordinates = coordinates[:, is_upper]
+        return Ritz(
+            values, errors, lambda indices: self.pencil.project_right(self._lift(coordinates[:, indices]))
+        )
+
+    def _poles_at_hand(self) -> Vector:
+        poles = -np.array(self.pencil.kept, complex)
+        poles = poles[(self.floor <= np.abs(poles)) & (np.abs(poles) <= 100 * self.top)]
+        return np.where(self._is_real & (poles.imag < 0), poles.conj(), poles)
+
+    def begin(self) -> None:
+        """Take a first step with each of a few poles that are spread over the range, kept ones if any."""
+        poles: list[complex] = []
+        for pole in sorted(self._poles_at_hand(), key=abs):
+            is_apart = not poles or abs(pole) > 5 * abs(poles[-1])
+            if is_apart and pole.real > 0.1 * abs(pole) and abs(pole) > 10 * self.floor:
+                poles.append(complex(pole))
+        self._step(poles or [complex(0.0137 * self.top)])
+
+    def _step(self, poles: list[complex]) -> None:
+        lanes = self.pencil.factorizations.lanes
+        for first in range(0, len(poles), lanes):
+            self._expand_beside(poles[first : first + lanes])
+
+    def _expand_beside(self, poles: list[complex]) -> None:
+        """Step aside from an eigenvalue. A chain of integrators is singular well away from zero."""
+        for _ in range(4):
+            with suppress(SingularShift):
+                return self.expand(poles)
+            if min(map(abs, poles)) < 1e3 * self.floor:
+                self.floor = min(1e3 * self.floor, self.top / 1e3)
+            poles = list({1.0013 * pole if abs(pole) > self.floor else complex(self.floor) for pole in poles})
+        return self.expand(poles)
+
+    def _condition(self, points: Vector, poles: Vector, ritz: Ritz) -> Matrix:
+        """The condition number of (T − σ)⁻¹ (T − z) on the Ritz values, for each point z (row) and pole σ.
+
+        Converged Ritz values near z, and a few others, cost a Krylov method little, and are left out.
+        """
+        distances = np.abs(points[:, None] - ritz.values)
+        is_open = ritz.errors > 1e-3 * np.abs(ritz.values)
+        outliers = min(2, int(is_open.sum()) // 4)
+        conditions = np.empty((len(points), len(poles)))
+        for j, pole in enumerate(poles):
+            moduli = distances / (np.abs(pole - ritz.values) + 1e-300)
+            counted = moduli[:, is_open] if is_open.any() else np.ones((len(points), 1))
+            least = np.partition(counted, outliers, axis=1)[:, outliers]
+            conditions[:, j] = np.maximum(moduli.max(axis=1), 1) / np.clip(least, 1e-100, 1)
+        return conditions
+
+    def _new_pole(self, point: complex, ritz: Ritz) -> tuple[complex, float]:
+        """The best of a few poles for this point, and its condition number. A real one is preferred."""
+        distances = np.sort(np.abs(ritz.values - point))
+        reach = max(distances[min(2, len(distances) // 4)], 1e-6 * abs(point), self.floor)
+        offsets = reach * np.array([0.37, 0.61, 1.03])
+        if not self.pencil.hermitian and point.real < 0 and not point.imag:
+            offsets = np.r_[offsets, 1j * offsets]
+        real = 1.037 * np.clip(max(abs(point), distances[0]), self.floor, 10 * self.top)
+        candidates = np.r_[real, point + np.minimum(reach, 10 * self.top) / reach * offsets]
+        candidates = candidates[np.abs(candidates) >= self.floor].astype(complex)
+        conditions = self._condition(np.array([point]), candidates, ritz)[0]
+        best = 0 if conditions[0] < SERVES / 2 else conditions.argmin()
+        return complex(candidates[best]), float(conditions[best])
+
+    def approach(self, points: Vector, ritz: Ritz) -> None:
+        """Take a batch of steps towards excluding the `points`, of which the most urgent comes first.
+
+        A new pole costs a factorization. It is taken where no kept one serves, or once the steps with kept
+        ones have cost as much.
+        """
+        factorizations = self.pencil.factorizations
+        costs = factorizations.costs(False)
+        # A condition number κ takes about √κ times as many solves as an ideal pole does.
+        serves = max(SERVES, (costs.factorization / costs.solve(1) / 10) ** 2)
+        at_hand = self._poles_at_hand()
+        conditions = self._condition(points, at_hand, ritz)
+        best = conditions.min(axis=1, initial=np.inf)
+        is_waiting = np.ones(len(points), bool)
+        if len(at_hand) >= factorizations.capacity and (best <= serves).any():
+            is_waiting = best <= serves
+
+        poles: list[complex] = []
+        while is_waiting.any() and len(poles) < factorizations.lanes:
+            i = int(is_waiting.argmax())
+            is_waiting[i] = False
+            pole = complex(at_hand[conditions[i].argmin()]) if len(at_hand) else 0j
+            if best[i] > serves or self._spent > costs.factorization:
+                new, condition = self._new_pole(complex(points[i]), ritz)
+                if 2 * condition < best[i]:
+                    pole = new
+                    self._spent = 0.0
+            if pole not in poles:
+                poles.append(pole)
+                is_waiting &= self._condition(points, np.array([pole]), ritz)[:, 0] > SERVES / 4
+        self._step(poles)
+        self._spent += STEP_COST + len(poles) * (costs.solve(1) + ENTRY_COST * self._columns.matrix.size)
+
+    def exclude(self, points: Vector, ritz: Ritz) -> bool:
+        """Return True if all the points are excluded. Else work on them until new Ritz values are due."""
+        shortfall = self.shortfall(points)
+        if (shortfall < 0).all():
+            return True
+        due = 1.25 * self.dimension + 1
+        while (shortfall >= 0).any() and self.dimension < due and self.room > 1:
+            points = points[np.argsort(-shortfall)[: np.count_nonzero(shortfall >= 0)]]
+            self.approach(points, ritz)
+            shortfall = self.shortfall(points)
+        return False
