@@ -22,13 +22,14 @@ from .core.results import LowRankSolution, Progress, Stats, SylvesterSolution
 from .reduction.balanced import balanced_truncation
 from .reduction.irka import irka
 from .reduction.lqg import lqg_balanced_truncation
+from .reduction.norms import h2_norm, hankel_singular_values
 from .reduction.result import Reduction
 from .simulation.response import simulate, step_response
 from .solvers.linear import lyapunov, stein
 from .solvers.riccati import care, dare
 from .solvers.sylvester import sylvester
 from .systems.control import kalman, lqr
-from .systems.gramians import cross_gramian, gramians, h2_norm, hankel_singular_values
+from .systems.gramians import cross_gramian, gramians
 from .systems.parametric import ParametricSystem
 from .systems.system import System
 

@@ -1,6 +1,5 @@
 """The commands that balance a model: `hsv` and `reduce`."""
 
-import re
 from typing import Any
 
 import click
@@ -8,7 +7,7 @@ import numpy as np
 
 from .. import plot
 from ..core.atomic import atomic_path
-from ..core.errors import InputError
+from ..core.errors import InputError, show_eigenvalue
 from ..core.storage import MODEL_SUFFIXES
 from ..reduction.balanced import balanced_truncation
 from ..reduction.irka import irka
@@ -23,24 +22,15 @@ from .solutions import GRAMIANS
 from .verb import Verb
 
 TABLE_SUFFIXES = (".txt", ".csv")
-_PREFIXES = {"": 1.0, "m": 1e-3, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9, "g": 1e9, "T": 1e12}
+#: The most kept poles that are printed. The JSON has all.
+MOST_POLES = 8
 
 
-def frequency(text: str) -> float:
-    """Read an angular frequency: 300 or 300rad/s, or 2π times 50Hz, 5kHz or 1.2GHz."""
-    match = re.fullmatch(r"(.*?) *(?:([mkKMGgT]?)([Hh][Zz]|rad/s))?", text.strip())
-    assert match is not None
-    number, prefix, unit = match.groups("")
-    if prefix + unit == "mhz":
-        raise ValueError(f"{text} may be mHz or MHz. Write the one that you mean.")
-    try:
-        return float(number) * _PREFIXES[prefix] * (2 * np.pi if unit.lower() == "hz" else 1)
-    except ValueError:
-        raise ValueError(f"{text!r} is no frequency. Write it like 300, in rad/s, or like 5kHz.") from None
-
-
-def _add_errors(report: Report, reduction: Reduction) -> None:
-    bound, largest, band = reduction.error_bound, reduction.hsv.max(initial=0), reduction.band
+def _add_errors(report: Report, reduction: Reduction, is_normalized: bool) -> None:
+    bound = reduction.error_bound
+    band = reduction.band
+    # The singular values of a normalized model are in other units than its errors.
+    largest = 0 if is_normalized else reduction.hsv.max(initial=0)
     report.facts |= {"error_bound": bound, "lqg": reduction.is_lqg, "hsv": reduction.hsv, "band": band}
     if band is not None:
         report.add("band", f"{band[0]:.4g} to {band[1]:.4g} rad/s")
@@ -52,7 +42,29 @@ def _add_errors(report: Report, reduction: Reduction) -> None:
     report.add("measured error", f"{reduction.measured_error:.2e}", measured_error=reduction.measured_error)
 
 
+def _add_worst_channel(report: Report, reduction: Reduction) -> None:
+    errors = reduction.channel_errors
+    report.facts["channel_errors"] = errors
+    if errors.size < 2:
+        return
+    system = reduction.system
+    row, column = np.unravel_index(errors.argmax(), errors.shape)
+    source = system.input_names[column] if system.input_names else f"input {column + 1}"
+    target = system.output_names[row] if system.output_names else f"output {row + 1}"
+    report.add("worst channel", f"{errors.max():.1e} of its own peak gain, from {source} to {target}")
+
+
+def _add_kept_poles(report: Report, reduction: Reduction) -> None:
+    poles = reduction.kept_poles
+    report.facts["kept_poles"] = poles
+    if len(poles):
+        more = f" and {len(poles) - MOST_POLES} more" if len(poles) > MOST_POLES else ""
+        report.add("kept poles", ", ".join(map(show_eigenvalue, poles[:MOST_POLES])) + more)
+
+
 def _add_work(report: Report, reduction: Reduction, seconds: float) -> None:
+    stats = reduction.stats
+    report.add("route", f"{stats.method}: {stats.reason}", route=stats.method, reason=stats.reason)
     if reduction.stats.method != "gramians" or reduction.gramians is None:
         report.add_projection(reduction.stats, seconds)
     else:
@@ -110,7 +122,7 @@ def hsv(count: int, tol: float | None, **given: Any) -> Report:
 )
 @click.option(
     "--band",
-    type=(frequency, frequency),
+    type=(flags.frequency, flags.frequency),
     metavar="LOW HIGH",
     help="Be accurate only between these frequencies: in rad/s, or with a unit like 5kHz.",
 )
@@ -121,6 +133,11 @@ def hsv(count: int, tol: float | None, **given: Any) -> Report:
     type=click.Choice([*PRESERVABLE, "second-order"]),
     metavar="WHAT",
     help="second_order, to get M, damping and K; or passivity.",
+)
+@click.option(
+    "--normalize-ports",
+    is_flag=True,
+    help="Scale inputs and outputs to like gains first, whatever their units.",
 )
 @click.option("--lqg", is_flag=True, help="Balance the Riccati equations, which suits unstable models.")
 @click.option("--irka", is_flag=True, help="Go on to a local minimum of the H2 error. Needs --order.")
@@ -137,17 +154,21 @@ def reduce(order: int | None, tol: float | None, lqg: bool, solver_tol: float | 
     """
     if order is not None and tol is not None:
         raise InputError("Give --order or --tol, not both.")
-    wishes = {name: given[name] for name in ("band", "keep_unstable", "match_dc", "preserve") if given[name]}
+    known = ("band", "keep_unstable", "match_dc", "preserve", "normalize_ports")
+    wishes = {name: given[name] for name in known if given[name]}
     if "preserve" in wishes:
         wishes["preserve"] = wishes["preserve"].replace("-", "_")
     methods = [name for name, is_chosen in (("lqg", lqg), ("irka", given["irka"])) if is_chosen]
-    if methods and len(names := [*methods, *wishes]) > 1:
+    names = [*methods, *wishes]
+    if methods and len(names) > 1:
         raise InputError(f"--{names[0]} does not combine with --{names[1].replace('_', '-')}.")
     if given["irka"] and order is None:
         raise InputError("--irka needs --order.")
     files = Files(given, MODEL_SUFFIXES)
     system = files.system()
-    truncate: Any = irka if given["irka"] else lqg_balanced_truncation if lqg else balanced_truncation
+    truncate: Any = lqg_balanced_truncation if lqg else balanced_truncation
+    if given["irka"]:
+        truncate = irka
     wishes |= {"order": order} if tol is None else {"tol": tol}
     with files.solving():
         reduction = truncate(system, solver_tol=solver_tol, **wishes, **flags.solver_keywords(given))
@@ -162,7 +183,9 @@ def reduce(order: int | None, tol: float | None, lqg: bool, solver_tol: float | 
     report = Report()
     report.add_model(system)
     report.add("order", str(reduction.order), order=reduction.order)
-    _add_errors(report, reduction)
+    _add_kept_poles(report, reduction)
+    _add_errors(report, reduction, given["normalize_ports"])
+    _add_worst_channel(report, reduction)
     _add_work(report, reduction, files.seconds)
     report.add_written(files.output, files.picture)
     return report

@@ -59,9 +59,12 @@ class Report:
         """State the residual of each solution, and what it took."""
         facts = self.facts["solutions"] = {}
         for name, solution in solutions.items():
-            stats, rank = solution.stats, None if solution.Z is None else solution.rank
+            stats = solution.stats
+            rank = None if solution.Z is None else solution.rank
             facts[name] = {"residual": solution.residual, "converged": solution.converged, "rank": rank}
-            facts[name] |= {key: value for key, value in vars(stats).items() if key != "shifts"}
+            facts[name] |= {
+                key: value for key, value in vars(stats).items() if key not in ("shifts", "reason")
+            }
             parts = [f"residual {solution.residual:.1e}", "gain only" if rank is None else f"rank {rank}"]
             if stats.method == "dense":
                 parts.append("solved densely")

@@ -31,6 +31,8 @@ class Stats:
         Wall time by phase, and under "total" their sum.
     shifts
         The shifts s of A + s E, in the order of use.
+    reason
+        For a reduction: why it took its route, with every fallback and correction on the way.
 
     Examples
     --------
@@ -47,6 +49,7 @@ class Stats:
     solves: int = 0
     seconds: dict[str, float] = field(default_factory=dict)
     shifts: Vector = field(default_factory=lambda: np.zeros(0, complex), repr=False)
+    reason: str = ""
 
     def __getitem__(self, name: str) -> Any:
         return vars(self)[name]

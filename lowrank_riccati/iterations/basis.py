@@ -104,7 +104,7 @@ class Basis:
         images = block if self._metric is None else images / lengths
 
         # Throughout, the given block is V @ old + block @ new.
-        old = np.zeros((self.dimension, len(lengths)), self.dtype)
+        old: Matrix = np.zeros((self.dimension, len(lengths)), self.dtype)
         new = np.diag(lengths)
         for passes, cutoff in enumerate((deflation, *LATER_PASSES)):
             if passes:
@@ -126,6 +126,10 @@ class Basis:
     def _append(self, vectors: Matrix) -> None:
         """Take in vectors that are orthonormal, and orthogonal to the basis."""
         self._columns.extend(vectors.shape[1])[:] = vectors
+
+    def start_with(self, vectors: Matrix) -> None:
+        """Make these orthonormal vectors the first ones, as they are."""
+        self._append(vectors)
 
     def extend(self, block: Matrix, rough: bool = False) -> Matrix:
         """Add what is new in `block`, and return the new vectors. A `rough` basis skips faint directions."""

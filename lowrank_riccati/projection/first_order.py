@@ -5,9 +5,8 @@ Where E is Hermitian the projection is Galerkin's, which keeps E ⪰ 0, A + A* �
 
 import numpy as np
 
-from ..backends.protocol import SingularShift
 from ..core.factors import inner
-from ..core.linalg import Matrix, adjoint
+from ..core.linalg import Matrix, Vector, adjoint
 from ..iterations.eigenpairs import typical_modulus
 from ..iterations.gauge import near_zero_shift
 from ..iterations.subspace import Subspace
@@ -20,6 +19,16 @@ from .sweep import Band, StateSpace
 LADDER = 1e4
 
 
+def pencil_frequency(frequency: float, dt: float | None) -> float:
+    """Where an angular frequency lies on the axis of the pencil, which with a step is a Cayley transform."""
+    return frequency if dt is None else float(np.tan(np.clip(frequency * dt / 2, -1.57, 1.57)))
+
+
+def pencil_values(rates: Vector, dt: float | None) -> Vector:
+    """The eigenvalues of the pencil for these continuous-time poles."""
+    return rates if dt is None else np.tanh(rates * dt / 2)
+
+
 class FirstOrderSpace:
     """Projects F* (s E − A)⁻¹ B + D. With a step `dt` the pencil is a Cayley transform, and so are the poles.
 
@@ -27,32 +36,33 @@ class FirstOrderSpace:
     """
 
     pole_price = 0.5
+    states_per_vector = 1
 
     def __init__(self, pencil: Pencil, B: Matrix, F: Matrix, D: Matrix, dt: float | None) -> None:
         # The narrower port takes the solves.
         self._is_dual = F.shape[1] < B.shape[1] and pencil.has_adjoint
-        self._pencil, B, self._F = (pencil.H, F, B) if self._is_dual else (pencil, B, F)
-        self._B, self._D, self._dt = self._pencil.project_left(B), D, dt
-        self._is_complex = pencil.is_complex or np.iscomplexobj(B) or np.iscomplexobj(F)
-        self._space = Subspace(self._pencil, complex if self._is_complex else float)
-        self._last: dict[complex, Matrix] = {}
-        self.n, self.width, self.factorizations = pencil.n, max(B.shape[1], 1), pencil.factorizations
+        if self._is_dual:
+            pencil = pencil.H
+            B, F = F, B
+        self._pencil = pencil
+        self._B = pencil.project_left(B)
+        self._F = F
+        self._D = D
+        self._dt = dt
+        is_complex = pencil.is_complex or np.iscomplexobj(B) or np.iscomplexobj(F)
+        self._space = Subspace(pencil, complex if is_complex else float)
+        self._krylov = self._space.krylov(B)
+        self.n = pencil.n
+        self.limit = pencil.order
+        self.width = max(B.shape[1], 1)
+        self.factorizations = pencil.factorizations
 
     @property
     def dimension(self) -> int:
         return self._space.dimension
 
-    @property
-    def limit(self) -> int:
-        return self._pencil.order
-
-    def _rate(self, frequency: float) -> float:
-        return (
-            frequency if self._dt is None else float(np.tan(np.clip(frequency * self._dt / 2, -1.57, 1.57)))
-        )
-
     def pole_at(self, frequency: float, offset: float | None) -> complex:
-        rate = self._rate(frequency) or -near_zero_shift(self._pencil)
+        rate = pencil_frequency(frequency, self._dt) or -near_zero_shift(self._pencil)
         if offset is None:
             return abs(rate)
         pole = complex(offset * abs(rate), rate)
@@ -60,47 +70,51 @@ class FirstOrderSpace:
 
     def first_poles(self, band: Band | None) -> list[complex]:
         low, high = band or (0.0, np.inf)
-        top = min(self._rate(high), typical_modulus(self._pencil)) / 2
+        top = min(pencil_frequency(high, self._dt), typical_modulus(self._pencil)) / 2
         if low:
             middle = np.sqrt(low * min(high, 4 * low))
-            rungs = np.geomspace(
-                middle, max(top, middle), int(np.log(max(top / middle, 1)) / np.log(100)) + 1
-            )
-            return [*map(float, rungs[1:]), self.pole_at(middle, 0.1)]
-        return [min(-near_zero_shift(self._pencil), 1e-9 * top), *([] if band else [top / LADDER]), top]
+            ratio = max(top / middle, 1)
+            rungs = middle * np.geomspace(1, ratio, int(np.log(ratio) / np.log(100)) + 1)
+            return [*rungs[1:].tolist(), self.pole_at(middle, 0.1)]
+        zero = min(-near_zero_shift(self._pencil), 1e-9 * top)
+        return [zero, top] if band else [zero, top / LADDER, top]
 
     def grow(self, pole: complex, steps: int) -> None:
-        pencil, space = self._pencil, self._space
-        with pencil.resources.phase("orthogonalization"):
-            for _ in range(steps):
-                last = self._last.get(pole)
-                if last is not None and not last.size:
-                    return
-                rhs = self._B if last is None else pencil.project_left(pencil.apply_E(last))
-                (block,) = pencil.solve([-pole], rhs, 1e-12)
-                if not np.isfinite(block).all():
-                    raise SingularShift(-pole)
-                new = space.extend(block)
-                # A solve that has converged brings nothing new, but the latest block leads on.
-                self._last[pole] = (new if new.size or last is not None else space.V[:, ::-1])[
-                    :, : self.width
-                ]
+        with self._pencil.resources.phase("orthogonalization"):
+            self._krylov.grow([pole], steps)
+
+    def include(self, pole: complex, mode: Matrix) -> None:
+        if self._is_dual:
+            # Inverse iteration turns the right eigenvector into the left one.
+            pole = pole.conjugate()
+            self._space.krylov(self._pencil.apply_E(mode)).grow([pole], 3)
+        else:
+            self._space.extend(mode)
+        self.grow(pole, 1)
+
+    def fill(self) -> None:
+        self._space.fill()
 
     def surrogate(self) -> Surrogate:
-        space, pencil, k = self._space, self._pencil, self._space.dimension
-        identity, (A, right, left) = np.eye(k), space.standard_form()
+        space = self._space
+        pencil = self._pencil
+        A, right, left = space.standard_form()
         B = adjoint(left) @ space.test(self._B)
         C = inner(self._F, space.V, pencil.resources.workers) @ right
         dissipative = right is left and is_dissipative(A)
         if self._dt is not None:
+            # Undo the Cayley transform.
+            identity = np.eye(len(A))
             back = np.linalg.inv(identity - A)
-            A, B, left = back @ (identity + A), np.sqrt(2) * back @ B, np.sqrt(2) * left @ adjoint(back)
+            A = back @ (identity + A)
+            B = np.sqrt(2) * back @ B
+            left = np.sqrt(2) * left @ adjoint(back)
 
         def states(Y: Matrix) -> Matrix:
-            return space.lift(np.pad(right @ Y, [(0, space.dimension - k), (0, 0)]))
+            return space.lift(right @ Y)
 
         def costates(Y: Matrix) -> Matrix:
-            tested = space.lift(np.pad(left @ Y, [(0, space.dimension - k), (0, 0)]))
+            tested = space.lift(left @ Y)
             return pencil.H.project_right(multiply(pencil.geometry.test, tested, pencil.resources.workers))
 
         if self._is_dual:

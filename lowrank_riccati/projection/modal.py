@@ -29,14 +29,15 @@ def _modes(M: Matrix, N: Matrix, lightest: float) -> tuple[Vector, Matrix]:
     root = solve_triangular(np.linalg.cholesky(N), np.eye(len(N)), lower=True)
     factor = Factored.graded(M)
     U, values, _ = np.linalg.svd(root @ factor[factor.signs > 0].Z)
-    X, mass = adjoint(root) @ U, np.pad(values**2, (0, len(M) - len(values)))
+    X = adjoint(root) @ U
+    mass = np.pad(values**2, (0, len(M) - len(values)))
     noise = 100 * EPS * (np.sqrt(np.abs(M.diagonal())) @ np.abs(X)) ** 2
     return np.where(mass > np.maximum(noise, lightest * mass[0]), mass, 0), X
 
 
 @dataclass(frozen=True)
 class Modal:
-    """diag(mass) q'' + damping q' + diag(stiffness) q = B u, y = Cp q + Cv q' + D u.
+    """diag(mass) q'' + damping q' + (diag(stiffness) + circulation) q = B u, y = Cp q + Cv q' + D u.
 
     The first `rigid` modes have no stiffness. `shapes` are the modes in the coordinates of a larger model.
     """
@@ -50,6 +51,8 @@ class Modal:
     D: Matrix
     shapes: Matrix
     rigid: int
+    #: The skew-Hermitian part of the stiffness, if it has one.
+    circulation: Matrix | None = None
 
     @classmethod
     def of(
@@ -59,10 +62,14 @@ class Modal:
         rigid: int,
         shift: float,
         lightest: float = MASSLESS,
+        is_circulatory: bool = False,
     ) -> "Modal":
         """Diagonalize (M, damping, K), given K + `shift` M ≻ 0 and M-orthogonal rigid modes."""
-        (M, damping, K), (B, Cp, Cv, D) = matrices, ports
-        M, K, flexible = hermitian_part(M), hermitian_part(K), np.s_[rigid:, rigid:]
+        B, Cp, Cv, D = ports
+        M = hermitian_part(matrices[0])
+        damping = matrices[1]
+        K = hermitian_part(matrices[2])
+        flexible = np.s_[rigid:, rigid:]
         mass, X = _modes(M[flexible], (K + shift * M)[flexible], lightest)
         mass = np.r_[M.diagonal()[:rigid].real, mass]
         X = block_diag(np.eye(rigid), X).reshape(M.shape)
@@ -77,15 +84,26 @@ class Modal:
         noise = CLASSICAL * np.sqrt(np.outer(own, own)) + 100 * EPS * own.max(initial=0)
         if (np.abs(damping - np.diag(damping.diagonal())) <= noise).all():
             damping = np.diag(damping.diagonal())
-        return cls(mass, damping, stiffness, adjoint(X) @ B, Cp @ X, Cv @ X, D, X, rigid)
+        circulation = adjoint(X) @ (matrices[2] - K) @ X if is_circulatory else None
+        return cls(mass, damping, stiffness, adjoint(X) @ B, Cp @ X, Cv @ X, D, X, rigid, circulation)
+
+    def no_slower_than(self, frequency: float) -> "Modal":
+        """Give the modes whose stiffness is next to zero this frequency."""
+        least = frequency**2 * self.mass
+        return replace(self, stiffness=np.where(np.abs(self.stiffness) < least, least, self.stiffness))
+
+    @property
+    def K(self) -> Matrix:
+        """The whole stiffness matrix."""
+        return np.diag(self.stiffness) + (0 if self.circulation is None else self.circulation)
 
     @property
     def slowest(self) -> float:
         """The lowest frequency of an undamped flexible mode."""
         moving = (self.mass > 0) & (self.stiffness != 0)
-        return (
-            float(np.sqrt(np.abs(self.stiffness[moving] / self.mass[moving]).min())) if moving.any() else 1.0
-        )
+        if not moving.any():
+            return 1.0
+        return float(np.sqrt(np.abs(self.stiffness[moving] / self.mass[moving]).min()))
 
     @property
     def is_static(self) -> Vector:
@@ -107,9 +125,10 @@ class Modal:
     def restricted(self, U: Matrix, shift: float) -> "Modal":
         """Project on the rigid modes and the flexible ones' combinations U."""
         U = block_diag(np.eye(self.rigid), U).reshape(len(self.mass), -1)
-        M, K = (adjoint(U) * self.mass) @ U, (adjoint(U) * self.stiffness) @ U
+        M = (adjoint(U) * self.mass) @ U
+        matrices = M, adjoint(U) @ self.damping @ U, adjoint(U) @ self.K @ U
         ports = adjoint(U) @ self.B, self.Cp @ U, self.Cv @ U, self.D
-        small = Modal.of((M, adjoint(U) @ self.damping @ U, K), ports, self.rigid, shift)
+        small = Modal.of(matrices, ports, self.rigid, shift, is_circulatory=self.circulation is not None)
         return replace(small, shapes=U @ small.shapes)
 
     def surrogate(self) -> Surrogate:
@@ -117,30 +136,38 @@ class Modal:
 
         Its right basis holds [q; q'], and its left one [a; b], for the test functions (spring·a, b).
         """
-        k, is_static = len(self.mass), self.is_static
-        moving, heavy = np.flatnonzero(~is_static), np.flatnonzero(self.mass > 0)
-        light = np.flatnonzero(~is_static & (self.mass == 0))
-        A = np.block([[np.zeros((k, k)), np.diag(self.spring)], [-np.diag(self.stiffness), -self.damping]])
-        B, C = np.vstack([np.zeros_like(self.B), self.B]), np.hstack([self.Cp, self.Cv])
+        k = len(self.mass)
+        is_static = self.is_static
+        A = np.block([[np.zeros((k, k)), np.diag(self.spring)], [-self.K, -self.damping]])
+        B = np.vstack([np.zeros_like(self.B), self.B])
+        C = np.hstack([self.Cp, self.Cv])
         D = self.D + (self.Cp[:, is_static] / self.stiffness[is_static]) @ self.B[is_static]
 
-        states, algebraic = np.r_[moving, k + heavy], k + light
-        scale = 1 / np.sqrt(np.r_[self.spring[moving], self.mass[heavy]])
+        positions = np.flatnonzero(~is_static)
+        heavy = np.flatnonzero(self.mass > 0)
+        states = np.r_[positions, k + heavy]
+        scale = 1 / np.sqrt(np.r_[self.spring[positions], self.mass[heavy]])
         V = np.zeros((2 * k, len(states)), A.dtype)
         V[states, np.arange(len(states))] = scale
-        W, small = V.copy(), A[np.ix_(states, states)] * np.outer(scale, scale)
-        if len(light):
-            # The velocity of a mode without mass is fixed by its balance of forces.
+        W = V.copy()
+        small = A[np.ix_(states, states)] * np.outer(scale, scale)
+
+        # The velocity of a mode without mass is fixed by its balance of forces.
+        algebraic = k + np.flatnonzero(~is_static & (self.mass == 0))
+        if len(algebraic):
             inverse = np.linalg.inv(A[np.ix_(algebraic, algebraic)])
-            into, out_of = A[np.ix_(algebraic, states)] * scale, scale[:, None] * A[np.ix_(states, algebraic)]
-            V[algebraic], W[algebraic] = -inverse @ into, -adjoint(out_of @ inverse)
-            small, D = small + out_of @ V[algebraic], D - C[:, algebraic] @ inverse @ B[algebraic]
-        is_damped = is_dissipative(-self.damping)
+            into = A[np.ix_(algebraic, states)] * scale
+            out_of = scale[:, None] * A[np.ix_(states, algebraic)]
+            V[algebraic] = -inverse @ into
+            W[algebraic] = -adjoint(out_of @ inverse)
+            small = small + out_of @ V[algebraic]
+            D = D - C[:, algebraic] @ inverse @ B[algebraic]
+        is_elastic = self.circulation is None and (self.stiffness[self.rigid :] > 0).all()
         return Surrogate(
             StateSpace(small, adjoint(W) @ B, C @ V, D),
             V.__matmul__,
             W.__matmul__,
-            dissipative=bool(is_damped and (self.stiffness[self.rigid :] > 0).all()),
+            dissipative=bool(is_elastic and is_dissipative(-self.damping)),
         )
 
     def rigid_states(self) -> Vector:

@@ -1,4 +1,4 @@
-"""Grow a rational Krylov space until the projected transfer function has settled.
+"""The loop that enlarges a rational Krylov space until the projected transfer function has settled.
 
 Two successive surrogates are compared on all the frequencies that matter. While their distance falls
 quickly the poles stay, since a solve costs far less than a factorization. Otherwise the next pole goes
@@ -13,21 +13,23 @@ import numpy as np
 from ..backends.cache import Factorizations
 from ..backends.protocol import SingularShift
 from ..core.errors import ConvergenceError
-from ..core.linalg import Vector
+from ..core.linalg import Matrix, Vector
 from ..core.results import Progress
-from .surrogate import Surrogate
+from .surrogate import Setback, Surrogate
 from .sweep import NARROW, Band, axis, gains, judged_frequencies, peak_gain
 
-#: A round adds this share of the dimension, and at least so many blocks.
-GROWTH, LEAST_STEPS = 0.25, 3
+#: A round adds this share of the dimension.
+GROWTH = 0.25
+#: A round takes at least so many steps.
+LEAST_STEPS = 3
 #: A round that gains less than this factor asks for a new pole.
 GOOD_GAIN = 5.0
 #: The dense work of a round grows with the cube of the dimension, which ends the projection here.
 LARGEST = 1200
 #: From this dimension on, a projection that is not on course to settle by twice the largest is given up.
 PATIENCE = 360
-#: A space up to this dimension may be filled, which ends the projection whatever the rank is.
-SMALL_ENOUGH = 800
+#: A model with up to so many unknowns is treated densely rather than given up.
+DENSE = 2000
 #: A pole beside a resonance keeps this relative distance from the axis.
 OFFSET = 0.01
 #: Distances below this fraction of the peak gain that have stopped falling are rounding errors.
@@ -40,12 +42,20 @@ class NoLowRank(ConvergenceError):
     """The transfer function has too many features on the frequencies asked for."""
 
 
+def fits_densely(unknowns: int, states: int) -> bool:
+    """Whether a basis of all the states that a model's constraints allow is affordable."""
+    return unknowns <= DENSE or (states <= DENSE / 2 and unknowns * states <= 4 * DENSE**2)
+
+
 class Space(Protocol):
     """A basis that grows by shifted solves, and the system projected on it."""
 
     n: int
+    #: The dimension of the whole space.
+    limit: int
     #: The number of right-hand sides in a block.
     width: int
+    states_per_vector: int
     factorizations: Factorizations
     #: What slow rounds must have cost, in complex factorizations, before a new pole is worth trying.
     pole_price: float
@@ -53,10 +63,6 @@ class Space(Protocol):
     @property
     def dimension(self) -> int:
         """The number of basis vectors."""
-
-    @property
-    def limit(self) -> int:
-        """The dimension of the whole space."""
 
     def first_poles(self, band: Band | None) -> list[complex]:
         """Where to begin."""
@@ -67,16 +73,39 @@ class Space(Protocol):
     def grow(self, pole: complex, steps: int) -> None:
         """Take Krylov steps with the pole."""
 
+    def include(self, pole: complex, mode: Matrix) -> None:
+        """Take in an eigenvector, and the response at a pole beside it, which gives its residue."""
+
+    def fill(self) -> None:
+        """Extend to the whole space."""
+
     def surrogate(self) -> Surrogate:
         """The projected system."""
 
 
 class _Comparison(NamedTuple):
-    """The estimated error of a surrogate, relative and absolute, and where it is largest."""
+    """The estimated error of a surrogate: relative, absolute, and where it matters most."""
 
     relative: float
     absolute: float
-    frequency: float
+    worst_frequency: float = 0.0
+    #: The frequencies that were compared, with the estimated error and the gain at each.
+    profile: tuple[Vector, Vector, Vector] | None = None
+
+
+def _settled_band(profile: tuple[Vector, Vector, Vector], accuracy: float) -> Band | None:
+    """A band in which the projection has settled, with room to spare: the lower half of the lowest such."""
+    grid, errors, heights = profile
+    order = np.argsort(np.abs(grid), kind="stable")
+    frequencies = np.abs(grid[order])
+    is_settled = errors[order] <= accuracy * np.maximum.accumulate(heights[order])
+    edges = np.flatnonzero(np.diff(np.r_[0, is_settled, 0])).reshape(-1, 2)
+    # Stray points agree by chance.
+    runs = [(frequencies[first], frequencies[end - 1]) for first, end in edges if end - first > 10]
+    if not runs:
+        return None
+    low, high = runs[0]
+    return float(low), float(low + high) / 2
 
 
 class Refinement:
@@ -93,34 +122,58 @@ class Refinement:
         report: Callable[[Progress], object] = lambda progress: None,
         energy: bool = False,
     ) -> None:
-        self.space, self.band, self._view, self._report, self._energy = space, band, view, report, energy
-        self._poles: list[complex] = []
+        self.space = space
+        self.band = band
+        self._view = view
+        self._report = report
+        self._energy = energy
+        self._pole: complex | None = None
+        #: The pole of each step in the latest round.
         self._steps: list[complex] = []
-        self._record: list[tuple[int, float]] = []
+        #: The nominal nanoseconds spent since the latest pole was chosen.
         self._spent = 0.0
-        self._latest = _Comparison(np.inf, np.inf, 0.0)
-        self._current: Surrogate | None = None
+        self._dimensions: list[int] = []
+        self._estimate = _Comparison(np.inf, np.inf)
+        #: The relative estimate after each round.
+        self.history: list[float] = []
+        self.latest: Surrogate | None = None
         #: Whether the space is invariant, or so good that rounding hides any further gain.
         self.is_final = False
 
     @property
     def error(self) -> float:
         """An estimate of ‖G − Gₛ‖ for the latest surrogate."""
-        return self._latest.absolute
+        return self._estimate.absolute
 
     @property
-    def history(self) -> list[float]:
-        """The relative estimate after each round."""
-        return [error for _, error in self._record]
+    def is_small(self) -> bool:
+        """Whether the whole model can be treated densely."""
+        space = self.space
+        return fits_densely(space.n * space.states_per_vector, space.limit * space.states_per_vector)
+
+    def _unsettle(self) -> None:
+        self.is_final = False
+        self._estimate = self._estimate._replace(relative=np.inf)
 
     def add_pole(self, frequency: float) -> None:
         """Let the next round work at this frequency."""
-        rates = np.zeros(0) if self._current is None else self._current.sweep.rates
+        rates = np.zeros(0) if self.latest is None else self.latest.sweep.rates
         nearby = rates[np.abs(np.abs(rates.imag) - abs(frequency)) < 0.3 * abs(frequency)]
         is_resonant = (np.abs(nearby.real) < NARROW * np.abs(nearby)).any()
-        self._poles.append(self.space.pole_at(frequency, OFFSET if is_resonant else None))
-        self._spent, self.is_final = 0.0, False
-        self._latest = self._latest._replace(relative=np.inf)
+        self._pole = self.space.pole_at(frequency, OFFSET if is_resonant else None)
+        self._spent = 0.0
+        self._unsettle()
+
+    def include(self, eigenvalue: complex, mode: Matrix) -> None:
+        """Make an eigenvalue of the full model a pole of the next surrogate, with its residue."""
+        pole = eigenvalue + max(2 * abs(eigenvalue.real), 1e-7 * abs(eigenvalue))
+        self.space.include(pole if pole.imag else pole.real, mode)
+        self._unsettle()
+
+    def fill(self) -> None:
+        """Go over to the whole space."""
+        self.space.fill()
+        self._unsettle()
 
     def _grow(self, pole: complex, steps: int) -> None:
         space = self.space
@@ -128,90 +181,113 @@ class Refinement:
             space.grow(pole, steps)
         except SingularShift:
             space.grow(pole + OFFSET * abs(pole), steps)
+        self._pole = pole
         self._steps += [pole] * steps
         solve = space.factorizations.costs(bool(pole.imag)).solve(space.width)
         self._spent += steps * (solve + ORTHOGONALIZATION * space.n * space.dimension * space.width)
 
     def extend(self) -> None:
         """Take one round of steps."""
-        space, self._steps = self.space, []
-        if not self._poles:
-            self._poles = space.first_poles(self.band)
-            for pole in self._poles:
-                self._grow(pole, LEAST_STEPS if len(self._poles) < 3 else 1)
+        space = self.space
+        self._steps = []
+        if self._pole is None:
+            poles = space.first_poles(self.band)
+            for pole in poles:
+                self._grow(pole, LEAST_STEPS if len(poles) < 3 else 1)
         else:
-            width = space.width * (2 if self._poles[-1].imag else 1)
-            self._grow(self._poles[-1], max(LEAST_STEPS, int(GROWTH * space.dimension / width)))
+            width = space.width * (2 if self._pole.imag else 1)
+            self._grow(self._pole, max(LEAST_STEPS, int(GROWTH * space.dimension / width)))
         self._spent += 30 * space.dimension**3
 
     def _compare(self, previous: Surrogate, current: Surrogate) -> _Comparison:
-        first, second, dt = previous.sweep, current.sweep, current.model.dt
-        grid = judged_frequencies([first, second], self.band)
-        values, points = second(points := axis(grid, dt)), points
-        change = np.nan_to_num(gains(values - first(points)), nan=np.inf, posinf=np.inf)
+        dt = current.model.dt
+        grid = judged_frequencies([previous.sweep, current.sweep], self.band)
+        points = axis(grid, dt)
+        values = current.sweep(points)
+        change = np.nan_to_num(gains(values - previous.sweep(points)), nan=np.inf, posinf=np.inf)
         heights = gains(values if self.band else values - current.model.D)
         # Steps far from a frequency change little there, however large its error is.
-        errors = np.maximum(change, np.minimum(change / self._reach(grid, second.rates, dt), heights))
+        errors = np.maximum(change, np.minimum(change / self._reach(grid, current.sweep.rates, dt), heights))
         if self._energy:
             weights = np.gradient(grid) * np.maximum(heights, errors)
-            total = weights @ heights
-            return _Comparison(
-                weights @ errors / (total or 1), errors.max(), grid[(weights * errors).argmax()]
-            )
-        peak = peak_gain(second, heights) * (1 if self.band else 0.5)
-        return _Comparison(errors.max() / (peak or 1), errors.max(), grid[errors.argmax()])
+            relative = weights @ errors / (weights @ heights or 1)
+            worst = (weights * errors).argmax()
+        else:
+            # On the whole axis errors are relative to σ₁, which is about half the peak.
+            peak = peak_gain(current.sweep, heights) * (1 if self.band else 0.5)
+            relative = errors.max() / (peak or 1)
+            worst = errors.argmax()
+        return _Comparison(float(relative), float(errors.max()), grid[worst], (grid, errors, heights))
 
     def _reach(self, grid: Vector, rates: Vector, dt: float | None) -> Vector:
         """The share of the error at each frequency that the last round's steps would at least remove."""
         moduli = np.abs(rates[rates != 0]) if rates.any() else np.ones(1)
         poles = np.abs(self._steps) if dt is None else 2 * np.arctan(np.abs(self._steps)) / dt
-        ratios = np.divide.outer(*(np.clip(v, moduli.min(), moduli.max()) for v in (np.abs(grid), poles)))
+        spectrum = moduli.min(), moduli.max()
+        ratios = np.divide.outer(np.clip(np.abs(grid), *spectrum), np.clip(poles, *spectrum))
         return np.minimum(2 * np.sqrt(np.minimum(ratios, 1 / ratios)).sum(axis=1), 1)
 
-    def _require_hope(self, accuracy: float) -> None:
-        """Give up if the space is too large, or is going to be."""
-        space, (dimension, _) = self.space, self._record[-1]
-        if dimension < PATIENCE or space.limit <= SMALL_ENOUGH:
-            return
-        best = min(error for _, error in self._record)
-        before, earlier = next((k, e) for k, e in self._record if k >= dimension / 2.5)
-        rate = np.log(max(earlier / best, 1)) / max(dimension - before, 1)
-        if dimension >= LARGEST or rate * (2 * LARGEST - dimension) < np.log(best / accuracy):
-            where = "in this band" if self.band else "over the whole axis"
-            remedy = (
-                "Give a narrower band"
-                if self.band
-                else "Give the frequencies that matter as band=(low, high)"
-            )
-            raise NoLowRank(
-                f"The model has no low-rank approximation {where}, as is typical of weak damping: with "
-                f"{dimension} vectors its response near {abs(self._latest.frequency):.3g} rad/s still moves "
-                f"by {best:.1e} of the peak. {remedy}, or loosen tol."
-            )
+    def _is_hopeless(self, accuracy: float) -> bool:
+        """Whether the space is too large, or at the recent rate of convergence is going to be."""
+        if not self.history or self._dimensions[-1] < PATIENCE or self.space.dimension == self.space.limit:
+            return False
+        dimension = self._dimensions[-1]
+        best = min(self.history)
+        earlier = int(np.searchsorted(self._dimensions, dimension / 2.5))
+        rate = np.log(max(self.history[earlier] / best, 1)) / max(dimension - self._dimensions[earlier], 1)
+        return bool(dimension >= LARGEST or rate * (2 * LARGEST - dimension) < np.log(best / accuracy))
+
+    def _verdict(self, accuracy: float) -> Setback:
+        where = "in this band" if self.band else "over the whole axis"
+        remedy = (
+            "Give a narrower band" if self.band else "Give the frequencies that matter as band=(low, high)"
+        )
+        profile = self._estimate.profile
+        band = None if profile is None else _settled_band(profile, accuracy)
+        if band is not None:
+            remedy += f", such as band=({band[0]:.3g}, {band[1]:.3g})"
+        frequency = abs(self._estimate.worst_frequency)
+        reason = (
+            f"with {self.space.dimension} vectors the response near {frequency:.3g} rad/s still moves by "
+            f"{min(self.history):.1e} of the peak"
+        )
+        message = f"The model has no low-rank approximation {where}, as is typical of weak damping: {reason}."
+        return Setback(reason, NoLowRank(f"{message} {remedy}, or loosen tol."), lacks_low_rank=True)
 
     def _wants_pole(self, accuracy: float) -> bool:
         """Rent or buy: a pole is due once slow rounds have cost its price, unless two more will do."""
-        errors, space = self.history, self.space
+        errors = self.history
+        if not errors or np.isinf(self._estimate.relative):
+            return False
         gain = errors[-2] / errors[-1] if len(errors) > 1 else 1.0
         is_slow = gain < GOOD_GAIN and errors[-1] > accuracy * gain**2
-        return is_slow and self._spent > space.pole_price * space.factorizations.costs(True).factorization
+        price = self.space.pole_price * self.space.factorizations.costs(True).factorization
+        return is_slow and self._spent > price
 
-    def settle(self, accuracy: float) -> Surrogate:
+    def _round(self) -> None:
+        """Enlarge the space, project, and estimate the error by the change."""
+        space = self.space
+        previous = self.latest
+        before = space.dimension
+        self.extend()
+        self.latest = self._view(space.surrogate())
+        if space.dimension in (before, space.limit):
+            self._estimate = _Comparison(0.0, 0.0)
+            self.is_final = True
+        elif previous is not None:
+            self._estimate = self._compare(previous, self.latest)
+            errors = self.history
+            errors.append(self._estimate.relative)
+            self._dimensions.append(space.dimension)
+            self.is_final = len(errors) > 3 and min(errors[:-3]) < min(NOISE, 2 * min(errors[-3:]))
+            self._report(Progress(len(errors), errors[-1], space.dimension, "projection"))
+
+    def settle(self, accuracy: float) -> Surrogate | Setback:
         """Return the judged part of a surrogate whose estimated relative error is within `accuracy`."""
-        while self._current is None or not (self.is_final or self._latest.relative <= accuracy):
-            if self._record:
-                self._require_hope(accuracy)
-                if np.isfinite(self._latest.relative) and self._wants_pole(accuracy):
-                    self.add_pole(self._latest.frequency)
-            before, previous = self.space.dimension, self._current
-            self.extend()
-            self._current = self._view(self.space.surrogate())
-            if self.space.dimension in (before, self.space.limit):
-                self._latest, self.is_final = _Comparison(0.0, 0.0, 0.0), True
-            elif previous is not None:
-                self._latest = self._compare(previous, self._current)
-                self._record.append((self.space.dimension, float(self._latest.relative)))
-                errors = self.history
-                self.is_final = len(errors) > 3 and min(errors[:-3]) < min(NOISE, 2 * min(errors[-3:]))
-                self._report(Progress(len(errors), errors[-1], self.space.dimension, "projection"))
-        return self._current
+        while self.latest is None or not (self.is_final or self._estimate.relative <= accuracy):
+            if self._is_hopeless(accuracy):
+                return self._verdict(accuracy)
+            if self._wants_pole(accuracy):
+                self.add_pole(self._estimate.worst_frequency)
+            self._round()
+        return self.latest

@@ -1,4 +1,6 @@
-"""Split a small model into the part that is not stable, and the rest."""
+"""Split a small model into the part with some chosen poles, and the rest."""
+
+from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import qr, schur, solve_sylvester
@@ -12,19 +14,30 @@ from .sweep import UNDAMPED
 AT_ZERO = 1e-6
 
 
-def _separate(A: Matrix, scale: float, margin: float) -> tuple[Matrix, Matrix, int]:
-    """Return V and W = V⁻* for which W* A V is block diagonal, and the size of its first, unstable block."""
+def is_growing(rate: complex) -> bool:
+    """Whether a continuous-time pole lies right of the axis."""
+    return bool(rate.real > UNDAMPED * abs(rate))
+
+
+def is_not_decaying(rate: complex) -> bool:
+    """Whether it lies on or right of the axis."""
+    return bool(rate.real > -UNDAMPED * abs(rate))
+
+
+def _separate(A: Matrix, scale: float, is_chosen: Callable[[complex], bool]) -> tuple[Matrix, Matrix, int]:
+    """Return V and W = V⁻* for which W* A V is block diagonal, and the size of its first, chosen block."""
     # Rounding splits a double pole at zero by √ε, and the shifted inverse keeps the slow poles' digits.
     centre = 1.37 * (max(scale, np.sqrt(abs(np.linalg.det(A)))) if len(A) <= 2 else scale)
 
     def is_kept(x: complex, y: float = 0.0) -> bool:
         pole = centre + 1 / ((x + 1j * y) or 1e-300)
-        return bool(pole.real > margin * abs(pole) or abs(pole) < AT_ZERO * scale)
+        return is_chosen(pole) or abs(pole) < AT_ZERO * scale
 
     T, U, k = schur(np.linalg.inv(A - centre * np.eye(len(A))), sort=is_kept)
     if not 0 < k < len(A):
         return U, U, k
-    V, W = U[:, :k], U[:, :k] - U[:, k:] @ adjoint(solve_sylvester(T[:k, :k], -T[k:, k:], -T[:k, k:]))
+    V = U[:, :k]
+    W = V - U[:, k:] @ adjoint(solve_sylvester(T[:k, :k], -T[k:, k:], -T[:k, k:]))
     # The rest keeps its own coordinates, less k pivots: Schur vectors would mix stiff states with slow ones.
     pivots, others = np.split(qr(V.T, mode="r", pivoting=True)[1], [k])
     left = np.eye(len(A), dtype=V.dtype)[:, others]
@@ -34,29 +47,50 @@ def _separate(A: Matrix, scale: float, margin: float) -> tuple[Matrix, Matrix, i
 
 
 def split(
-    surrogate: Surrogate, scale: float, exempt: Vector, keep_undamped: bool
+    surrogate: Surrogate,
+    scale: float,
+    is_chosen: Callable[[complex], bool] = is_growing,
+    exempt: Vector | None = None,
 ) -> tuple[Surrogate, Surrogate]:
-    """Return the part of a small continuous-time model that is not stable, and the stable rest.
+    """Return the part of a small continuous-time model with the chosen poles and those at zero, and the rest.
 
     `scale` is the modulus of its slow stable poles. A group of states that is not coupled to the others is
-    split by itself, and kept whole if all of it is marked `exempt`. Undamped oscillations stay in the rest
-    unless `keep_undamped`.
+    split by itself, and chosen whole if all of it is marked `exempt`.
     """
-    A, n, margin = surrogate.model.A, surrogate.order, -UNDAMPED if keep_undamped else UNDAMPED
+    A = surrogate.model.A
     count, labels = connected_components(A != 0, directed=False)
-    V, W, is_kept = np.eye(n, dtype=A.dtype), np.eye(n, dtype=A.dtype), np.zeros(n, bool)
-    for group in (np.flatnonzero(labels == label) for label in range(count)):
+    V = np.eye(len(A), dtype=A.dtype)
+    W = V.copy()
+    is_kept = np.zeros(len(A), bool)
+    for label in range(count):
+        group = np.flatnonzero(labels == label)
         block = np.ix_(group, group)
-        if len(group) <= 2 and not exempt[group].any() and surrogate.dissipative and not keep_undamped:
+        if exempt is not None and exempt[group].all():
+            is_kept[group] = True
             continue
-        right, left, k = _separate(A[block], scale, margin)
-        k = len(group) if exempt[group].all() else k
-        is_kept[group[:k]] = True
-        if 0 < k < len(group):
-            V[block], W[block] = right, left
-    if np.array_equal(V, W):
-        kept, rest = V[:, is_kept], V[:, ~is_kept]
-        return surrogate.projected(kept, kept), surrogate.projected(rest, rest)
-    return surrogate.projected(V[:, is_kept], W[:, is_kept]), surrogate.projected(
-        V[:, ~is_kept], W[:, ~is_kept]
-    )
+        is_held = exempt is None or not exempt[group].any()
+        if len(group) <= 2 and is_held and surrogate.dissipative and is_chosen is not is_not_decaying:
+            continue
+        right, left, chosen = _separate(A[block], scale, is_chosen)
+        is_kept[group[:chosen]] = True
+        if 0 < chosen < len(group):
+            V[block] = right
+            W[block] = left
+    is_orthogonal = np.array_equal(V, W)
+
+    def part(columns: Vector) -> Surrogate:
+        right = V[:, columns]
+        return surrogate.projected(right, right if is_orthogonal else W[:, columns])
+
+    return part(is_kept), part(~is_kept)
+
+
+def stable_and_other(surrogate: Surrogate) -> tuple[Surrogate, Surrogate | None]:
+    """The stable part of a continuous-time model, with its D, and the remainder if there is one."""
+    sweep = surrogate.sweep
+    if sweep.is_stable and not (surrogate.dissipative and len(sweep.undamped)):
+        return surrogate, None
+    moduli = np.abs(sweep.rates)
+    slowest = float(moduli[sweep.rates.real < 0].min(initial=moduli.max()))
+    other, stable = split(surrogate, slowest, is_not_decaying)
+    return stable, other.changed(D=np.zeros_like(other.model.D)) if other.order else None

@@ -2,8 +2,8 @@
 
 It keeps M, D and K definite, so the projected model is stable however light the damping is. With
 D = α M + β K, every s² M + s D + K is a multiple of some K + μ M, and the basis is a block Lanczos basis of
-one real factorization; a few dashpots only add their places to the loads. With any other D it is a
-second-order Krylov basis, kept in the compact form of TOAR (Lu, Su and Bai, 2016).
+one real factorization; a few dashpots only add their places to the loads. With any other D, or a K that is
+not Hermitian, it is a second-order Krylov basis.
 """
 
 from functools import cached_property
@@ -13,69 +13,67 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import block_diag
 
-from ..backends.family import Family, evaluate
+from ..backends.family import evaluate
 from ..backends.protocol import SingularShift
 from ..core.accurate import SplitMatrix
-from ..core.factors import Columns, beside, combine, inner
-from ..core.linalg import EPS, Matrix, Sparse, adjoint, hermitian_part
+from ..core.factors import beside, combine, inner
+from ..core.linalg import EPS, Matrix, Sparse, adjoint
+from ..iterations.basis import Basis, NotDefinite, RationalKrylov
 from ..pencils.matrices import multiply
 from ..pencils.operators import Operators
 from ..pencils.second_order import second_order_form
-from .damping import rayleigh_form
 from .modal import MASSLESS, Modal
-from .rigid import slow_modes
+from .quadratic import Quadratic, is_nearly_hermitian
+from .response import full_response
+from .rigid import MOST_RIGID, slow_modes
 from .splitting import split
 from .surrogate import Surrogate
 from .sweep import Band
+from .toar import SecondOrderKrylov
+
+__all__ = ["NotDefinite", "Structure", "structure_of"]
 
 #: The first pole, as a fraction of the median local frequency: K plus that much of M is safely regular.
 FIRST_POLE = 1e-6
-#: A matrix counts as Hermitian up to this relative error in its products.
-SYMMETRIC = 1e-9
 #: A solve of which less than this is new, in the energy norm, adds nothing but rounding errors.
 DEFLATION = 1e-11
-#: A port this many times as wide as the other is left out of the basis.
-LOPSIDED = 4
-#: Beyond this cancellation in K x, products are formed to more digits, and solves are refined so often.
-SLENDER, REFINEMENTS = 1e8, 3
-#: Bytes. Factorizations larger than this are kept one at a time, since a chain never returns to a pole.
-BULKY = 2**26
+#: Beyond this cancellation in K x, products are formed to more digits, and solves are refined.
+SLENDER = 1e8
+#: A mode with less than this ratio of damping may hide from a projection.
+HIDDEN = 5e-4
+#: In a band above zero, a null space of K with more than this dimension is not computed.
+LARGE_NULL_SPACE = 24
+#: It is given a frequency instead, of this share of the band's lower end. The error is the square of that.
+NULL_FREQUENCY = 1e-5
 
 
-class NotDefinite(ArithmeticError):
-    """K + σ² M is no inner product, so this is not the kind of structure that the projection is for."""
-
-
-def _is_nearly_hermitian(M: Sparse) -> bool:
-    root = np.sqrt(np.abs(M.diagonal()))
-    x = np.random.default_rng(0).standard_normal(M.shape[0]) / np.where(root > 0, root, np.inf)
-    is_close = np.abs(M @ x - (x @ M).conj()) <= SYMMETRIC * root
-    return bool(is_close.all() and (M.diagonal().real >= 0).all() and not np.diff(M.indptr)[root == 0].any())
-
-
-def _median_square(M: Sparse, K: Sparse) -> float:
-    """The median of the squared frequencies that the unknowns would have each by itself."""
-    m, k = M.diagonal().real, np.abs(K.diagonal())
-    both = (m > 0) & (k > 0)
-    return float(np.median(k[both] / m[both])) if both.any() else 1.0
+def _local_frequency(M: Sparse, K: Sparse) -> float:
+    """The median of the frequencies that the unknowns would have each by itself."""
+    masses = M.diagonal().real
+    springs = np.abs(K.diagonal())
+    both = (masses > 0) & (springs > 0)
+    return float(np.sqrt(np.median(springs[both] / masses[both]))) if both.any() else 1.0
 
 
 def structure_of(operators: Operators, B: Matrix, C: Matrix, D: Matrix) -> "Structure | None":
     """The structure, if the user's matrices are the first-order form of one, with forces as inputs."""
     A, E = operators.given
-    if (
-        not operators.explicit
-        or E is None
-        or not isinstance(operators.backend, str)
-        or B[: operators.n // 2].any()
+    n = operators.n // 2
+    if not operators.explicit or E is None or not isinstance(operators.backend, str) or B[:n].any():
+        return None
+    form = second_order_form(A, E)
+    if form is None:
+        return None
+    M, damping, K = form
+    if not (M.nnz and K.nnz and is_nearly_hermitian(M)):
+        return None
+    matrices = Quadratic(operators, M, damping, K)
+    # Circulatory forces couple the unknowns without mass in a way that their modes cannot express.
+    if not (
+        matrices.has_hermitian_stiffness or (M.diagonal().all() and is_nearly_hermitian(matrices.elastic))
     ):
         return None
-    if (form := second_order_form(A, E)) is None or not (form[0].nnz and form[2].nnz):
-        return None
-    if not (_is_nearly_hermitian(form[0]) and _is_nearly_hermitian(form[2])):
-        return None
-    n = operators.n // 2
-    return Structure(operators, form, (B[n:], C[:, :n], C[:, n:], D))
+    return Structure(operators, matrices, (B[n:], C[:, :n], C[:, n:], D))
 
 
 class Lifts(NamedTuple):
@@ -91,12 +89,16 @@ class Lifts(NamedTuple):
 
     def costates(self, modal: Modal, Y: Matrix) -> Matrix:
         """The test vectors for the coordinates Y of a surrogate's left basis."""
-        V, (a, b), r = self.V[:, : len(modal.shapes)], np.vsplit(Y, 2), modal.rigid
-        positions = modal.shapes @ (np.sign(modal.stiffness)[:, None] * a)
+        V = self.V[:, : len(modal.shapes)]
+        rigid = slice(modal.rigid)
+        upper, lower = np.vsplit(Y, 2)
+        positions = modal.shapes @ (np.sign(modal.stiffness)[:, None] * upper)
         # K would magnify the rounding errors of a slender structure's V @ positions.
         forces = (self.K @ V) @ positions if isinstance(self.K, SplitMatrix) else self.K @ (V @ positions)
-        forces += self.rigid_forces @ (modal.spring[:r, None] * a[:r] - adjoint(V[:, :r]) @ forces)
-        return np.vstack([forces, V @ (modal.shapes @ b)])
+        forces += self.rigid_forces @ (
+            modal.spring[rigid, None] * upper[rigid] - adjoint(V[:, rigid]) @ forces
+        )
+        return np.vstack([forces, V @ (modal.shapes @ lower)])
 
 
 class Structure:
@@ -104,255 +106,258 @@ class Structure:
 
     #: On resonances a chain gains speed as it goes, and a new pole begins that afresh.
     pole_price = 3.0
+    states_per_vector = 2
 
     def __init__(
-        self,
-        operators: Operators,
-        matrices: tuple[Sparse, Sparse, Sparse],
-        ports: tuple[Matrix, Matrix, Matrix, Matrix],
+        self, operators: Operators, matrices: Quadratic, ports: tuple[Matrix, Matrix, Matrix, Matrix]
     ) -> None:
-        (self.M, self.D, self.K), self.ports, self.resources = matrices, ports, operators.resources
-        self.n = self.limit = self.M.shape[0]
-        self.rayleigh, self._workers = rayleigh_form(*matrices), operators.resources.workers
-        self.factorizations = operators.factorizations(Family(self.K, -self.D, self.M))
-        self.local_frequency = float(np.sqrt(_median_square(self.M, self.K)))
-        self.first_pole = FIRST_POLE * self.local_frequency
-        self._dtype = np.result_type(*(M.dtype for M in (*matrices, *ports[:3])))
+        self.matrices = matrices
+        self.ports = ports
+        self.resources = operators.resources
+        self.factorizations = matrices.factorizations
+        self.n = self.limit = matrices.M.shape[0]
+        self._workers = operators.resources.workers
+        self._local_frequency = _local_frequency(matrices.M, matrices.K)
+        self.first_pole = FIRST_POLE * self._local_frequency
         self._loads = self._independent_loads()
         self.width = max(self._loads.shape[1], 1)
-        self._basis = Columns(
-            self.n, self._dtype, min(self.n, 512, self.resources.available // (64 * self.n))
-        )
-        self._projections = [np.zeros((0, 0), self._dtype)] * 3
-        self._chains: dict[complex, Matrix] = {}
-        self._widths: dict[complex, int] = {}
+        self._projections = [np.zeros((0, 0))] * 3
 
     def _independent_loads(self) -> Matrix:
+        """The forces of both ports and of the dashpots, without those that depend on the others."""
         B, Cp, Cv, _ = self.ports
+        rayleigh = self.matrices.rayleigh
         sides = [W[:, W.any(axis=0)] for W in (B, adjoint(np.vstack([Cp, Cv])))]
-        narrow, wide = sorted(sides, key=lambda W: W.shape[1])
-        if narrow.size and wide.shape[1] > LOPSIDED * narrow.shape[1] + 2 and self.rayleigh is not None:
-            sides = [narrow]
-        if self.rayleigh is not None:
-            sides.append(np.equal.outer(np.arange(self.n), self.rayleigh.dashpots).astype(float))
-        root = np.sqrt(np.abs(self.K.diagonal()) + self.local_frequency**2 * self.M.diagonal().real + 1e-300)
-        loads = beside(*sides) / root[:, None]
-        U, values, _ = np.linalg.svd(loads / np.linalg.norm(loads, axis=0), full_matrices=False)
-        keep = values > 100 * EPS
-        return beside(*sides) @ np.linalg.lstsq(loads, U[:, keep])[0] if not keep.all() else beside(*sides)
+        if rayleigh is not None:
+            narrow, wide = sorted(sides, key=lambda W: W.shape[1])
+            # One port alone matches half as many moments, for far fewer vectors if the other is wide.
+            if narrow.size and wide.shape[1] > 4 * narrow.shape[1] + 2:
+                sides = [narrow]
+            sides.append(np.equal.outer(np.arange(self.n), rayleigh.dashpots).astype(float))
+        loads = beside(*sides)
+        energy = (
+            np.abs(self.matrices.K.diagonal()) + self._local_frequency**2 * self.matrices.M.diagonal().real
+        )
+        scaled = loads / np.sqrt(energy + 1e-300)[:, None]
+        U, values, _ = np.linalg.svd(scaled / np.linalg.norm(scaled, axis=0), full_matrices=False)
+        is_independent = values > 100 * EPS
+        return loads if is_independent.all() else loads @ np.linalg.lstsq(scaled, U[:, is_independent])[0]
 
-    def solve(self, point: complex, rhs: Matrix, adjoint_: bool = False) -> Matrix:
-        """Solve with s² M + s D + K at s = `point`."""
-        if self.factorizations.costs(False).nbytes > BULKY:
-            self.factorizations.keep_only(-point)
-        return self.factorizations.solve([-point], [rhs], adjoint_, 1e-13)[0]
-
-    def begin(self) -> None:
+    def begin(self, band: Band | None = None) -> None:
         """Factor, find the rigid modes, and choose the inner product. Raises `NotDefinite`."""
+        matrices = self.matrices
+        low = band[0] if band else 0.0
+
+        def solve(forces: Matrix) -> Matrix:
+            return matrices.solve([-self.first_pole], forces)[0]
+
         try:
             with self.resources.phase("stability"):
-                rigid, squares, cancellation = slow_modes(
-                    self.M, self.K, lambda rhs: self.solve(self.first_pole, rhs)
+                slow = slow_modes(
+                    matrices.M, matrices.elastic, solve, LARGE_NULL_SPACE if low else MOST_RIGID
                 )
         except (SingularShift, np.linalg.LinAlgError, ValueError):
             raise NotDefinite from None
-        self.rigid, self.cancellation, self._is_slender = rigid.shape[1], cancellation, cancellation > SLENDER
-        self.shift = (
-            float(max(np.abs(squares).min(), -2 * squares.min())) if len(squares) else self.local_frequency**2
-        )
-        self._energy = sp.csr_array(evaluate([self.K, self.M], self.shift))
-        self._rigid_forces = self.M @ rigid * np.sqrt(self.shift)
-        self._basis.extend(self.rigid)[:] = rigid / np.sqrt(self.shift)
+        #: How many null vectors K has at least, and whether they are too many to be the `rigid` modes.
+        self.nullity = slow.rigid.shape[1]
+        self.has_large_null_space = bool(low) and not slow.is_complete
+        self.cancellation = slow.cancellation
+        self._has_negative_stiffness = bool(slow.is_complete and (slow.squares < 0).any())
+        matrices.is_slender = slow.cancellation > SLENDER
+        rigid = slow.rigid
+        if self.has_large_null_space:
+            # From a pole in the band, the basis takes in as much of the null space as the ports stir.
+            rigid = rigid[:, :0]
+            self.first_pole = low
+            self.shift = low**2
+        elif len(slow.squares):
+            self.shift = float(max(np.abs(slow.squares).min(), -2 * slow.squares.min()))
+        else:
+            self.shift = self._local_frequency**2
+        self._start_basis(rigid)
+
+    def _start_basis(self, rigid: Matrix) -> None:
+        matrices = self.matrices
+        self.rigid = rigid.shape[1]
+        self._energy = sp.csr_array(evaluate([matrices.elastic, matrices.M], self.shift))
+        self._rigid_modes = rigid / np.sqrt(self.shift)
+        self._rigid_forces = matrices.M @ rigid * np.sqrt(self.shift)
+        is_complex = any(np.iscomplexobj(M) for M in (matrices.M, matrices.D, matrices.K, *self.ports[:3]))
+        capacity = min(512, self.resources.available // (64 * self.n))
+        dtype = complex if is_complex else float
+        self._basis = Basis(self.n, dtype, self._workers, self._metric, capacity=capacity)
+        self._basis.start_with(self._rigid_modes)
+
+        self._krylov: RationalKrylov | SecondOrderKrylov
+        if matrices.rayleigh is not None:
+            self._krylov = RationalKrylov(self._basis, self._solve, self._inertia, self._loads, DEFLATION)
+            return
+        loads = self._loads
+        if self.rigid and self._rigid_drag is None:
+            # A damper that resists rigid motion is a load too.
+            loads = beside(loads, matrices.D @ self._rigid_modes)
+        slowest = np.sqrt(self.shift)
+        self._krylov = SecondOrderKrylov(self._basis, self._solve, matrices, loads, slowest, DEFLATION)
+
+    def _without(self, X: Matrix, along: Matrix, tests: Matrix) -> Matrix:
+        return X - combine(along, inner(tests, X, self._workers), self._workers) if self.rigid else X
+
+    def _flexible_motion(self, positions: Matrix) -> Matrix:
+        return self._without(positions, self._rigid_modes, self._rigid_forces)
+
+    def _balanced(self, forces: Matrix) -> Matrix:
+        """Add to the forces the inertia with which they accelerate no rigid mode."""
+        return self._without(forces, self._rigid_forces, self._rigid_modes)
+
+    def _metric(self, positions: Matrix) -> Matrix:
+        """The energy. That of rigid motion is but rounding errors in K, so it counts by its mass alone."""
+        forces = self._balanced(multiply(self._energy, self._flexible_motion(positions), self._workers))
+        if self.rigid:
+            forces = forces + self._rigid_forces @ inner(self._rigid_forces, positions, self._workers)
+        return forces
+
+    def _inertia(self, positions: Matrix) -> Matrix:
+        return multiply(self.matrices.M, positions, self._workers)
+
+    def _solve(self, poles: list[complex], forces: list[Matrix]) -> list[Matrix]:
+        blocks = self.matrices.solve([-pole for pole in poles], [self._balanced(each) for each in forces])
+        return [self._flexible_motion(block) for block in blocks]
 
     @property
     def V(self) -> Matrix:
         """The basis."""
-        return self._basis.matrix
+        return self._basis.V
 
     @property
     def dimension(self) -> int:
-        return self._basis.count
+        return self._basis.dimension
 
     def first_poles(self, band: Band | None) -> list[complex]:
         low, high = band or (0.0, np.inf)
         # The modes below a band are cheaper to include than to get around, unless they are very many.
-        is_far_up = low > 30 * np.sqrt(self.shift)
-        return [self.first_pole, *([self.pole_at((low + min(high, 3 * low)) / 2, 0.01)] if is_far_up else [])]
+        if low > 30 * np.sqrt(self.shift) or self.has_large_null_space:
+            return [self.first_pole, self.pole_at((low + min(high, 3 * low)) / 2, 0.01)]
+        return [self.first_pole]
 
     def pole_at(self, frequency: float, offset: float | None) -> complex:
-        return (
-            abs(frequency) or self.first_pole
-            if offset is None
-            else complex(offset * abs(frequency), frequency)
-        )
-
-    def _flexible(self, forces: Matrix) -> Matrix:
-        """Balance the forces by inertia, so that they accelerate no rigid mode."""
-        if not self.rigid:
-            return forces
-        return forces - self._rigid_forces @ inner(self.V[:, : self.rigid], forces, self._workers)
-
-    def _append(self, block: Matrix) -> Matrix:
-        """Add what is new in `block`, and return the block's coordinates in the basis."""
-        workers, k = self._workers, self.dimension
-        if self._dtype.kind != "c" and block.dtype.kind == "c":
-            real, imaginary = np.hsplit(self._append(beside(block.real, block.imag)), 2)
-            return real + 1j * imaginary
-        coordinates, rest = np.zeros((k, block.shape[1]), self._dtype), np.eye(block.shape[1])
-        forces = None
-        for cutoff in (DEFLATION, 0.1, 0.5, 0.5):
-            # Rigid modes have no energy but rounding errors, so they are removed by their mass alone.
-            along = inner(self._rigid_forces, block, workers)
-            block = block - combine(self.V[:, : self.rigid], along, workers) if self.rigid else block
-            forces = multiply(self._energy, block, workers) if forces is None or self.rigid else forces
-            lengths = np.sqrt(np.abs(np.einsum("ij,ij->j", block.conj(), forces)))
-            overlap = inner(self.V[:, self.rigid :], forces, workers)
-            block = block - combine(self.V[:, self.rigid :], overlap, workers) if overlap.size else block
-            coordinates += np.vstack([along, overlap]) @ rest
-            lengths[lengths == 0] = 1
-            forces = multiply(self._energy, block, workers)
-            gram = inner(block, forces, workers) / np.outer(lengths, lengths)
-            squares, rotation = np.linalg.eigh(hermitian_part(gram))
-            if squares.min(initial=0) < -1e-6:
-                raise NotDefinite
-            keep = np.flatnonzero(squares > max(cutoff**2, 100 * EPS * squares.max(initial=0)))[::-1][
-                : self.n - k
-            ]
-            roots, rotation = np.sqrt(squares[keep]), rotation[:, keep]
-            block, forces = (
-                combine(M, rotation / roots / lengths[:, None], workers) for M in (block, forces)
-            )
-            rest = (adjoint(rotation * roots) * lengths) @ rest
-            if not len(keep):
-                return coordinates
-            # Only a pass that removes next to nothing leaves the block orthogonal to the basis.
-            if roots.min() > 0.9:
-                break
-        self._basis.extend(block.shape[1])[:] = block
-        return np.vstack([coordinates, rest])
-
-    def _lanczos_step(self, pole: complex) -> None:
-        last, k = self._chains.get(pole), self.dimension
-        if last is None or last.size:
-            forces = self._loads if last is None else multiply(self.M, self.V[:, last], self._workers)
-            self._append(self.solve(pole, self._flexible(forces)))
-            # At a new pole the loads' response may have converged, and then the latest block leads on.
-            first = k if self.dimension > k or last is not None else max(k - self.width, self.rigid)
-            self._chains[pole] = np.arange(first, self.dimension)[: self.width + self.rigid * (last is None)]
-
-    def _toar_step(self, pole: complex) -> None:
-        """One step of Arnoldi's method on pairs of successive Taylor coefficients, held as coordinates."""
-        history, scale = self._chains.get(pole), max(abs(pole), self.shift**0.5)
-        if history is None:
-            # A damper that resists rigid motion is a load too.
-            drag = self.D @ self.V[:, : self.rigid] if self.rigid_drag is None else self._loads[:, :0]
-            block = self.solve(pole, self._flexible(beside(self._loads, drag)))
-            history = np.zeros((2, self.dimension, 0))
-            newer = np.zeros((self.dimension, block.shape[1]))
-        elif self._widths[pole]:
-            newer, older = history[:, :, -self._widths[pole] :]
-            x, y = (self.V[:, : len(part)] @ part for part in (newer, older))
-            forces = scale * (self.D @ x + self.M @ (2 * pole * x + scale * y))
-            block = -self.solve(pole, self._flexible(forces))
-        else:
-            return
-        coordinates, k = self._append(block), self.dimension
-        coordinates[: self.rigid] = 0
-        pairs = np.vstack([coordinates, np.pad(newer, [(0, k - len(newer)), (0, 0)])])
-        known = np.pad(history, [(0, 0), (0, k - history.shape[1]), (0, 0)]).reshape(2 * k, -1)
-        pairs = pairs / np.maximum(np.linalg.norm(pairs, axis=0), 1e-300)
-        for _ in range(2):
-            pairs = pairs - known @ (adjoint(known) @ pairs)
-        U, values, _ = np.linalg.svd(pairs, full_matrices=False)
-        self._widths[pole] = int(np.count_nonzero(values > DEFLATION))
-        self._chains[pole] = np.hstack([known, U[:, : self._widths[pole]]]).reshape(2, k, -1)
+        if offset is None:
+            return abs(frequency) or self.first_pole
+        return complex(offset * abs(frequency), frequency)
 
     def grow(self, pole: complex, steps: int) -> None:
         with self.resources.phase("orthogonalization"):
-            # Under light damping only every other step of TOAR brings new positions.
-            for _ in range(steps if self.rayleigh is not None else 2 * steps):
-                if self.dimension < self.n and self._loads.size:
-                    (self._lanczos_step if self.rayleigh is not None else self._toar_step)(pole)
+            self._krylov.grow([pole], steps)
+
+    def include(self, pole: complex, mode: Matrix) -> None:
+        self._basis.absorb(self._flexible_motion(mode[: self.n]), DEFLATION)
+        self.grow(pole, 1)
+
+    def fill(self) -> None:
+        self._basis.absorb(np.eye(self.n), DEFLATION)
 
     @cached_property
-    def rigid_drag(self) -> Matrix | None:
+    def _rigid_drag(self) -> Matrix | None:
         """Φ* D Φ for the rigid modes Φ, or None if the damping couples them with flexible ones."""
-        modes = self.V[:, : self.rigid]
+        modes = self._rigid_modes
+        D = self.matrices.D
+        K = self.matrices.K
         # What K makes of a rigid mode shows how many digits the export kept.
-        digits = np.linalg.norm(self.K @ modes) / (np.linalg.norm(abs(self.K) @ abs(modes)) or 1)
-        noise = 30 * max(float(digits), EPS) * (abs(self.D) @ abs(modes))
-        for D in (self.D, self.D.conj().T):
-            drag = adjoint(modes) @ (forces := D @ modes)
-            if np.linalg.norm(forces - self.M @ modes @ drag * self.shift) > np.linalg.norm(noise):
+        digits = np.linalg.norm(K @ modes) / (np.linalg.norm(abs(K) @ abs(modes)) or 1)
+        noise = 30 * max(float(digits), EPS) * (abs(D) @ abs(modes))
+        for side in (D.conj().T, D):
+            forces = side @ modes
+            drag = adjoint(modes) @ forces
+            if np.linalg.norm(forces - self._rigid_forces @ drag) > np.linalg.norm(noise):
                 return None
-        return np.where(np.abs(drag) > abs(modes).T @ noise / np.sqrt(self.n), adjoint(drag), 0)
-
-    @cached_property
-    def _split(self) -> list[SplitMatrix]:
-        return [SplitMatrix(matrix, np.sqrt(np.abs(self.K.diagonal()))) for matrix in (self.D, self.K)]
-
-    def _products(self, V: Matrix) -> list[Matrix]:
-        """M V, D V and K V, to all the digits that the entries of the matrices determine."""
-        inertia = multiply(self.M, V, self._workers)
-        if self._is_slender:
-            return [inertia, *(matrix @ V for matrix in self._split)]
-        elastic = multiply(self.K, V, self._workers)
-        if self.rayleigh is None or len(self.rayleigh.dashpots):
-            return [inertia, multiply(self.D, V, self._workers), elastic]
-        return [inertia, self.rayleigh.alpha * inertia + self.rayleigh.beta * elastic, elastic]
+        return np.where(np.abs(drag) > abs(modes).T @ noise / np.sqrt(self.n), drag, 0)
 
     def _project(self) -> list[Matrix]:
-        """Bring V* M V, V* D V and V* K V up to date."""
-        V, workers, k = self.V, self._workers, len(self._projections[0])
-        new = V[:, k:]
-        for index, images in enumerate(self._products(new)):
-            small = self._projections[index] = np.pad(self._projections[index], [(0, new.shape[1])] * 2)
-            small[:, k:] = inner(V, images, workers)
-            small[k:, :k] = adjoint(small[:k, k:])
-        if not self.has_hermitian_damping:
-            # Gyroscopic terms are no stiffness, and their products do not cancel.
-            self._projections[1][k:, :k] -= inner((self.D - self.D.conj().T) @ new, V[:, :k], workers)
+        """Border V* M V, V* D V and V* K V with the vectors that are new."""
+        matrices = self.matrices
+        known = len(self._projections[0])
+        old = self.V[:, :known]
+        new = self.V[:, known:]
+        is_hermitian = (True, matrices.has_hermitian_damping, matrices.has_hermitian_stiffness)
+        adjoint_images = () if all(is_hermitian) else matrices.H.products(new)
+        for index, images in enumerate(matrices.products(new)):
+            columns = inner(self.V, images, self._workers)
+            if is_hermitian[index]:
+                rows = adjoint(columns[:known])
+            else:
+                rows = inner(adjoint_images[index], old, self._workers)
+            self._projections[index] = np.hstack([np.vstack([self._projections[index], rows]), columns])
         return self._projections
 
     def surrogate(self) -> Surrogate:
-        """The projected system, with bases in the coordinates of `modal`."""
+        """The projected system, with bases in the coordinates of `modal`, which is renewed."""
         with self.resources.phase("projected"):
-            (M, D, K), (B, Cp, Cv, feedthrough), V, r = self._project(), self.ports, self.V, self.rigid
-            ports = adjoint(V) @ B, Cp @ V, Cv @ V, feedthrough
-            if r and (drag := self.rigid_drag) is not None:
-                D = block_diag(drag, D[r:, r:])
+            M, D, K = self._project()
+            B, Cp, Cv, feedthrough = self.ports
+            ports = adjoint(self.V) @ B, Cp @ self.V, Cv @ self.V, feedthrough
+            if self.rigid and self._rigid_drag is not None:
+                D = block_diag(self._rigid_drag, D[self.rigid :, self.rigid :])
+            lightest = 0.0 if self.matrices.M.diagonal().all() else MASSLESS
+            is_circulatory = not self.matrices.has_hermitian_stiffness
             try:
-                self.modal = Modal.of(
-                    (M, D, K), ports, r, self.shift, 0.0 if self.M.diagonal().all() else MASSLESS
-                )
+                self.modal = Modal.of((M, D, K), ports, self.rigid, self.shift, lightest, is_circulatory)
             except np.linalg.LinAlgError:
                 raise NotDefinite from None
+            if self.has_large_null_space:
+                self.modal = self.modal.no_slower_than(NULL_FREQUENCY * np.sqrt(self.shift))
             whole = self.modal.surrogate()
             #: Whether the latest projection has semidefinite damping and stiffness.
             self.is_passive = whole.dissipative
             return whole
 
+    def projection(self, whole: Surrogate | None = None) -> tuple[Matrix, Matrix, Matrix]:
+        """H, V and W with W* E V = I and W* A V = H, in the user's units, for the latest surrogate."""
+        whole = self.surrogate() if whole is None else whole
+        lifts = self.lifts()
+        identity = np.eye(whole.order)
+        V = lifts.states(self.modal, whole.right(identity))
+        W = lifts.costates(self.modal, whole.left(identity))
+        return whole.model.A, V, W
+
     def flexible_part(self, whole: Surrogate) -> Surrogate:
         """The latest surrogate, without the rigid modes."""
-        return split(whole, self.modal.slowest, self.modal.rigid_states(), False)[1] if self.rigid else whole
+        return split(whole, self.modal.slowest, exempt=self.modal.rigid_states())[1] if self.rigid else whole
+
+    def lifts(self) -> Lifts:
+        """What takes a surrogate's bases to the user's states, without the factorizations."""
+        return Lifts(self.V, self.matrices.elastic_operator(), self._rigid_forces)
 
     @cached_property
-    def has_hermitian_damping(self) -> bool:
-        """Whether there are no gyroscopic terms."""
-        return (self.rayleigh is not None and not len(self.rayleigh.dashpots)) or _is_nearly_hermitian(self.D)
+    def is_surely_passive(self) -> bool:
+        """Whether K and the Hermitian part of D are proved semidefinite, so that no mode can grow."""
+        matrices = self.matrices
+        if not matrices.has_hermitian_stiffness or self._has_negative_stiffness:
+            return False
+        if not matrices.has_passive_damping():
+            return False
+        # Beyond the slow modes, whose signs are known, one of negative stiffness would spoil the factors.
+        if matrices.is_proportional and not self.rigid:
+            return self.factorizations.proves_positive_definite(-self.first_pole)
+        return matrices.is_definite(self._energy)
 
-    def lifts(self) -> "Lifts":
-        """What takes a surrogate's bases to the user's states, without the factorizations."""
-        return Lifts(self.V, self._split[1] if self._is_slender else self.K, self._rigid_forces)
+    def may_have_sharp_modes(self, band: Band | None) -> bool:
+        """Whether a mode may be so sharp that two projections can agree and both lack it."""
+        rayleigh = self.matrices.rayleigh
+        if not self.matrices.D.nnz:
+            # An undamped mode is judged from a distance, at which it is as plain to see as any other.
+            return False
+        low, high = band or (0.0, np.inf)
+        slowest = max(low, np.sqrt(self.shift))
+        fastest = max(min(high, 10 * self._local_frequency), slowest)
+        return rayleigh is None or rayleigh.least_ratio(slowest, fastest) < HIDDEN
 
-    def response(self, point: complex) -> Matrix:
-        """The transfer function, by a solve with the full matrices."""
+    def response(self, points: Matrix) -> Matrix:
+        """The transfer function at each point, by solves with the full matrices."""
         B, Cp, Cv, D = self.ports
-        C, point = Cp + point * Cv, point if point.imag else point.real
-        if len(C) < B.shape[1] and not self._is_slender:
-            return adjoint(self.solve(point, adjoint(C), True)) @ B + D
-        X = self.solve(point, B)
-        for _ in range(REFINEMENTS * self._is_slender):
-            inertia, drag, elastic = self._products(X)
-            X = X + self.solve(point, B - elastic - point * (drag + point * inertia))
-        return C @ X + D
+        shifts = [-point if point.imag else -point.real for point in points.tolist()]
+        outputs = np.vstack([Cp, Cv])
+        is_used = outputs.any(axis=1)
+        values = np.zeros((len(points), len(outputs), B.shape[1]), complex)
+        F = adjoint(outputs[is_used])
+        values[:, is_used] = full_response(self.matrices, B, F, shifts, 1e-13, self.matrices.is_slender)
+        positions, velocities = np.split(values, 2, axis=1)
+        return positions + points[:, None, None] * velocities + D

@@ -5,20 +5,27 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import matrix_balance, rsf2csf, schur, solve_triangular
 from scipy.sparse.csgraph import connected_components
 
 from ..core.linalg import Matrix, Vector, adjoint
 
-#: Eigenvectors with a larger condition number lose too many digits, and each point gets a solve instead.
+#: Eigenvectors with a larger condition number lose too many digits, and Schur vectors serve instead.
 ILL_CONDITIONED = 1e5
-#: Points of the grid in each decade, and the factor by which it reaches beyond the poles.
-PER_DECADE, MARGIN = 12, 100.0
+#: The most entries of the states that are held at once.
+BATCH = 200_000
+#: Points of the grid in each decade.
+PER_DECADE = 12
+#: The factor by which the grid reaches beyond the poles.
+MARGIN = 100.0
 #: Where a resonance is sampled, in units of its half-width.
 FLANKS = np.array([-2.5, -1, -0.4, 0, 0.4, 1, 2.5])
 #: A pole with less than this ratio of damping is too narrow for the grid.
 NARROW = 0.3
-#: A pole with less than this ratio is undamped. A response is judged no nearer to it than the next ratio.
-UNDAMPED, CLEARANCE = 1e-8, 0.01
+#: A pole with less than this ratio of damping is undamped.
+UNDAMPED = 1e-8
+#: A response is judged no nearer to an undamped pole than this share of its frequency.
+CLEARANCE = 0.01
 
 #: The lowest and the highest angular frequency that matter.
 Band = tuple[float, float]
@@ -39,6 +46,12 @@ def axis(frequencies: Vector, dt: float | None) -> Vector:
     return 1j * frequencies if dt is None else np.exp(1j * frequencies * dt)
 
 
+def frequency_of(point: complex, dt: float | None) -> float:
+    """The frequency whose response is most like that at a point on or off the axis."""
+    rate = point if dt is None else np.log(point or 1e-300) / dt
+    return float(np.copysign(abs(rate), rate.imag))
+
+
 def gains(values: Matrix) -> Vector:
     """The largest singular value of each matrix in a stack."""
     if min(values.shape[1:]) <= 1:
@@ -49,9 +62,9 @@ def gains(values: Matrix) -> Vector:
 
 def _narrowed(Z: Matrix) -> Matrix:
     """A factor of Z Z* with no more columns than rows."""
-    return (
-        adjoint(np.asarray(np.linalg.qr(adjoint(Z), mode="r"))) if Z.shape[1] > len(Z) > 0 else Z[:, : len(Z)]
-    )
+    if Z.shape[1] > len(Z) > 0:
+        return adjoint(np.asarray(np.linalg.qr(adjoint(Z), mode="r")))
+    return Z[:, : len(Z)]
 
 
 def eig_by_pairs(A: Matrix) -> tuple[Vector, Matrix] | None:
@@ -62,59 +75,137 @@ def eig_by_pairs(A: Matrix) -> tuple[Vector, Matrix] | None:
     sizes = np.bincount(labels)[labels]
     if sizes.max(initial=0) > 2:
         return None
-    values, vectors = A.diagonal().astype(complex), np.eye(len(A), dtype=complex)
+    values = A.diagonal().astype(complex)
+    vectors = np.eye(len(A), dtype=complex)
     pairs = np.flatnonzero(sizes == 2)[np.argsort(labels[sizes == 2], kind="stable")].reshape(-1, 2)
     blocks = pairs[:, :, None], pairs[:, None, :]
     values[pairs], vectors[blocks] = np.linalg.eig(A[blocks])
     return values, vectors
 
 
+class _Similarity(NamedTuple):
+    """A = X T X⁻¹, where T has the `poles` on its diagonal, and above it `upper` if it is not diagonal."""
+
+    X: Matrix
+    inverse: Matrix
+    poles: Vector
+    upper: Matrix | None = None
+
+
+def _centre(A: Matrix) -> float:
+    """The geometric mean of the eigenvalues' moduli at the two ends, or zero if those are not far apart.
+
+    The eigenvalues of (A − centre)⁻¹ keep as many digits of the slow poles as of the fast ones.
+    """
+    try:
+        slowest = 1 / np.abs(np.linalg.inv(A)).max()
+    except np.linalg.LinAlgError:
+        return 0.0
+    fastest = np.abs(A).max()
+    return float(np.sqrt(fastest * slowest)) if fastest > 1e4 * slowest else 0.0
+
+
+def _eigenpairs(A: Matrix, centre: float) -> tuple[Vector, Matrix]:
+    if not centre:
+        values, vectors = np.linalg.eig(A)
+        return values.astype(complex), vectors
+    values, vectors = np.linalg.eig(np.linalg.inv(A - centre * np.eye(len(A))))
+    with np.errstate(all="ignore"):
+        return (centre + 1 / values).astype(complex), vectors
+
+
+def _triangular_form(A: Matrix, centre: float) -> _Similarity:
+    """Schur's form of the balanced A."""
+    identity = np.eye(len(A))
+    balanced, (scale, _) = matrix_balance(A, permute=False, separate=True)
+    T, U = schur(np.linalg.inv(balanced - centre * identity) if centre else balanced)
+    if not np.iscomplexobj(T):
+        T, U = rsf2csf(T, U)
+    if centre and not T.diagonal().all():
+        return _triangular_form(A, 0.0)
+    if centre:
+        T = centre * identity + solve_triangular(T, identity)
+    return _Similarity(scale[:, None] * U, adjoint(U) / scale, T.diagonal().copy(), np.triu(T, 1))
+
+
+def _simplest_form(A: Matrix, is_continuous: bool) -> _Similarity:
+    """Diagonal if the eigenvectors are well conditioned, and else triangular."""
+    pairs = eig_by_pairs(A)
+    centre = _centre(A) if is_continuous and pairs is None else 0.0
+    poles, X = pairs or _eigenpairs(A, centre)
+    try:
+        inverse = np.linalg.inv(X)
+    except np.linalg.LinAlgError:
+        return _triangular_form(A, centre)
+    if not (np.abs(inverse).max(initial=0) < ILL_CONDITIONED and np.isfinite(poles).all()):
+        return _triangular_form(A, centre)
+    if centre:
+        # The fastest poles have more digits as Rayleigh quotients of A itself.
+        fast = np.abs(poles) ** 2 > centre * np.abs(A).max()
+        poles[fast] = np.einsum("ij,ji->i", inverse[fast], A @ X[:, fast])
+    return _Similarity(X, inverse, poles)
+
+
+def _substitute(upper: Matrix, pivots: Matrix, X: Matrix) -> None:
+    """Overwrite each column x of X with (diag(its `pivots`) − upper)⁻¹ x, by recursive back substitution."""
+    if len(X) == 1:
+        X /= pivots
+        return
+    top = slice(len(X) // 2)
+    bottom = slice(len(X) // 2, None)
+    _substitute(upper[bottom, bottom], pivots[bottom], X[bottom])
+    X[top] += upper[top, bottom] @ X[bottom]
+    _substitute(upper[top, top], pivots[top], X[top])
+
+
 class Sweep:
-    """Evaluates C (s I − A)⁻¹ B + D by partial fractions."""
+    """Evaluates C (s I − A)⁻¹ B + D, by partial fractions or from a triangular form (Laub, 1981)."""
 
     def __init__(self, system: StateSpace) -> None:
-        self.system, self._shift, A = system, 0.0, system.A
+        self.system = system
         self.is_complex = any(np.iscomplexobj(M) for M in system[:4])
-        self.poles, self._vectors = eig_by_pairs(A) or self._eig()
-        self._factors: tuple[Matrix, Matrix] | None = None
-        try:
-            self._inverse = np.linalg.inv(self._vectors)
-        except np.linalg.LinAlgError:
-            return
-        if np.abs(self._inverse).max(initial=0) < ILL_CONDITIONED and np.isfinite(self.poles).all():
-            # The fastest poles have more digits as Rayleigh quotients of A itself.
-            fast = np.abs(self.poles) ** 2 > (self._shift or np.inf) * np.abs(A).max(initial=1e-300)
-            self.poles[fast] = np.einsum("ij,ji->i", self._inverse[fast], A @ self._vectors[:, fast])
-            self._factors = system.C @ self._vectors, self._inverse @ system.B
+        self._form = _simplest_form(system.A, system.dt is None)
+        self.poles = self._form.poles
+        self._B = self._form.inverse @ system.B
+        self._C = system.C @ self._form.X
 
-    def _eig(self) -> tuple[Vector, Matrix]:
-        A, centre = self.system.A, self._centre() if self.system.dt is None else 0.0
-        self._shift = centre
-        # The eigenvalues of (A − σ)⁻¹ keep as many digits of the slow poles as of the fast ones.
-        values, vectors = np.linalg.eig(np.linalg.inv(A - centre * np.eye(len(A))) if centre else A)
-        with np.errstate(all="ignore"):
-            return (centre + 1 / values if centre else values).astype(complex), vectors
-
-    def _centre(self) -> float:
-        """The geometric mean of the poles' moduli at the two ends, or zero if those are not far apart."""
-        try:
-            fastest, slowest = np.abs(self.system.A).max(), 1 / np.abs(np.linalg.inv(self.system.A)).max()
-        except np.linalg.LinAlgError:
-            return 0.0
-        return float(np.sqrt(fastest * slowest)) if fastest > 1e4 * slowest else 0.0
+    def _states(self, points: Vector, dual: bool) -> Matrix:
+        """(s I − T)⁻¹ B, or if `dual` (s I − T)⁻* C*, of the shape (states, points, ports)."""
+        upper = self._form.upper
+        pivots = points - self.poles[:, None]
+        ports = self._B
+        if dual:
+            pivots = pivots.conj()
+            ports = adjoint(self._C)
+        if upper is None:
+            return (1 / pivots)[:, :, None] * ports[:, None, :]
+        X = np.tile(ports.astype(complex), len(points))
+        pivots = np.repeat(pivots, ports.shape[1], axis=1)
+        if dual:
+            # In reverse order, a lower triangle is an upper one.
+            X = X[::-1].copy()
+            _substitute(adjoint(upper)[::-1, ::-1].copy(), pivots[::-1], X)
+            X = X[::-1]
+        else:
+            _substitute(upper, pivots, X)
+        return X.reshape(len(X), len(points), ports.shape[1])
 
     def __call__(self, points: Vector) -> Matrix:
-        if self._factors is None:
-            return self.by_solves(points)
-        (left, right), D = self._factors, self.system.D
+        D = self.system.D
+        dual = len(D) < D.shape[1]
         values = np.zeros((len(points), *D.shape), complex)
+        batches = 1 + len(points) * len(self.poles) * min(D.shape) // BATCH
         with np.errstate(all="ignore"):
-            for part in np.array_split(np.arange(len(points)), 1 + len(points) * left.size // 10**6):
-                values[part] = (left / (points[part, None, None] - self.poles)) @ right
+            for batch in np.array_split(np.arange(len(points)), batches):
+                states = self._states(points[batch], dual)
+                if dual:
+                    values[batch] = np.tensordot(states.conj(), self._B, (0, 0))
+                else:
+                    values[batch] = np.tensordot(self._C, states, 1).transpose(1, 0, 2)
             return values + D
 
     def by_solves(self, points: Vector) -> Matrix:
-        """The same by one LU factorization for each point, as a user would evaluate it."""
+        """The same at a few points, by one LU factorization each, as a user would evaluate it."""
         A, B, C, D, _ = self.system
         values = np.full((len(points), *D.shape), np.inf, complex)
         for value, point in zip(values, points, strict=True):
@@ -124,20 +215,11 @@ class Sweep:
 
     def snapshots(self, points: Vector, weights: Vector, dual: bool) -> Matrix:
         """A factor of Σ weight · x x* over the states x = (s I − A)⁻¹ B, or if `dual` (s I − A)⁻* C*."""
-        A, B, C = self.system[:3]
-        if self._factors is None:
-            A, B, points = (adjoint(A), adjoint(C), points.conj()) if dual else (A, B, points)
-            X = np.hstack([np.linalg.solve(s * np.eye(len(A)) - A, B) for s in points])
-            basis = np.eye(len(A))
-        else:
-            B, basis = (
-                (adjoint(self._factors[0]), adjoint(self._inverse))
-                if dual
-                else (self._factors[1], self._vectors)
-            )
-            fractions = 1 / (points - self.poles[:, None])
-            X = ((fractions.conj() if dual else fractions)[:, :, None] * B[:, None, :]).reshape(len(A), -1)
-        Z = basis @ _narrowed(X * np.repeat(np.sqrt(weights), B.shape[1]))
+        if not len(self.poles):
+            return np.zeros((0, 0))
+        states = self._states(points, dual) * np.sqrt(weights)[:, None]
+        basis = adjoint(self._form.inverse) if dual else self._form.X
+        Z = basis @ _narrowed(states.reshape(len(states), -1))
         return Z if self.is_complex else _narrowed(np.sqrt(2) * np.hstack([Z.real, Z.imag]))
 
     @property
@@ -149,8 +231,8 @@ class Sweep:
     @property
     def rates(self) -> Vector:
         """The poles in continuous time: in discrete time, their logarithms over dt."""
-        dt, poles = self.system.dt, self.poles[np.isfinite(self.poles)]
-        return poles if dt is None else np.log(poles[poles != 0]) / dt
+        dt = self.system.dt
+        return self.poles if dt is None else np.log(self.poles[self.poles != 0]) / dt
 
     @property
     def is_stable(self) -> bool:
@@ -169,18 +251,20 @@ def telling_frequencies(
     first = low or min(sizes.min(), last) / MARGIN
     grid = np.geomspace(first, last, int(PER_DECADE * np.log10(last / first)) + 2)
     narrow = poles[np.abs(poles.real) < NARROW * np.abs(poles)]
-    flanks = np.abs(narrow.imag)[:, None] + np.outer(narrow.real, FLANKS)
-    even = np.linspace(low, last, 4 * PER_DECADE) if np.isfinite(high) else [low]
-    frequencies = np.unique(np.r_[grid, even, flanks[(low <= flanks) & (flanks <= last)]])
-    return np.r_[-frequencies[::-1], frequencies] if is_complex else frequencies
+    flanks = narrow.imag[:, None] + np.outer(narrow.real, FLANKS)
+    flanks = flanks[(low <= np.abs(flanks)) & (np.abs(flanks) <= last)]
+    if np.isfinite(high):
+        grid = np.r_[grid, np.linspace(low, last, 4 * PER_DECADE)]
+    if is_complex:
+        return np.unique(np.r_[-grid, -low, low, grid, flanks])
+    return np.unique(np.r_[low, grid, flanks[flanks > 0]])
 
 
 def judged_frequencies(sweeps: list[Sweep], band: Band | None) -> Vector:
     """`telling_frequencies` of the models, but clear of the last one's undamped poles."""
     last = sweeps[-1]
-    grid = telling_frequencies(
-        [sweep.rates for sweep in sweeps], last.system.dt, any(s.is_complex for s in sweeps), band
-    )
+    is_complex = any(sweep.is_complex for sweep in sweeps)
+    grid = telling_frequencies([sweep.rates for sweep in sweeps], last.system.dt, is_complex, band)
     poles = np.unique(np.abs(last.undamped))
     if not len(poles):
         return grid
@@ -211,9 +295,10 @@ def polish(
     function: Callable[[Vector], Vector], grid: Vector, index: int, rounds: int = 3
 ) -> tuple[float, float]:
     """Return the place and value of the maximum between the neighbours of grid[index]."""
-    place, low, high = grid[index], grid[max(index - 1, 0)], grid[min(index + 1, len(grid) - 1)]
     for _ in range(rounds):
-        finer = np.unique(np.r_[np.linspace(low, place, 6), np.linspace(place, high, 6)])
-        best = int((values := function(finer)).argmax())
-        place, low, high = finer[best], finer[max(best - 1, 0)], finer[min(best + 1, len(finer) - 1)]
-    return float(place), float(values[best])
+        left = np.linspace(grid[max(index - 1, 0)], grid[index], 6)
+        right = np.linspace(grid[index], grid[min(index + 1, len(grid) - 1)], 6)
+        grid = np.unique(np.r_[left, right])
+        values = function(grid)
+        index = int(values.argmax())
+    return float(grid[index]), float(values[index])

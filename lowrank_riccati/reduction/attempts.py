@@ -9,8 +9,9 @@ from ..core.linalg import Matrix, Vector
 from ..projection.surrogate import Surrogate
 from ..projection.sweep import axis
 from ..systems.system import System
+from .measure import Channels
 from .result import Gramians
-from .routes import Route
+from .route import Route
 from .split import Part, assemble, polynomial_parts
 
 #: The surrogate is good enough if its error is within this share of the reduced model's.
@@ -38,22 +39,29 @@ class Attempt:
     complaint: str | None = None
     gramians: Gramians | Callable[[], Gramians] | None = None
     reference: System | None = None
+    channels: Channels | None = None
+    #: G − Gᵣ wherever the full model was evaluated.
+    gaps: Matrix | None = None
+    #: What was done to the model beyond projecting it, as clauses for `stats.reason`.
+    changes: tuple[str, ...] = ()
 
     @property
     def wants_more(self) -> bool:
         """Whether a better surrogate is worth having."""
-        return self.complaint is not None or self.doubt > max(
-            DOUBT * self.expected, NEGLIGIBLE * self.scale / 100
-        )
+        harmless = max(DOUBT * self.expected, NEGLIGIBLE * self.scale / 100)
+        return self.complaint is not None or self.doubt > harmless
 
 
 def builder(
     route: Route, reduced: Surrogate, exact: list[Part]
 ) -> Callable[[], tuple[System, Matrix, Matrix]]:
     """The function that joins the reduced rest with the exact parts, and forms V and W."""
-    return lambda: assemble(
-        [*route.kept, route.lifted(Part.of(reduced)), *exact], reduced.model.D, route.system
-    )
+
+    def build() -> tuple[System, Matrix, Matrix]:
+        parts = [*route.kept, route.lifted(Part.of(reduced)), *exact]
+        return assemble(parts, reduced.model.D, route.system)
+
+    return build
 
 
 def reference(route: Route, surrogate: Surrogate) -> System:
@@ -67,7 +75,8 @@ def static_matcher(route: Route, surrogate: Surrogate) -> Callable[[Surrogate], 
     """The function that puts into a model's D what it lacks of the static gain, if that is to be matched."""
     if not route.request.match_dc:
         return lambda model: model
-    zero, gain = axis(np.zeros(1), surrogate.model.dt), route.static_gain()
+    zero = axis(np.zeros(1), surrogate.model.dt)
+    gain = route.static_gain()
     target = surrogate.sweep(zero)[0] if gain is None else gain
 
     def match(model: Surrogate) -> Surrogate:

@@ -1,59 +1,76 @@
 """Balanced truncation (Moore, 1981), and the loop of every reduction: approximate, truncate, measure."""
 
 from collections.abc import Callable
-from contextlib import suppress
-from typing import TypeVar, Unpack, cast
+from dataclasses import replace
+from typing import Any, TypeVar, Unpack, cast
 
 import numpy as np
 
 from ..core.errors import InputError, warn
 from ..core.results import Stats
-from ..pencils.operators import Operators
-from ..projection.refinement import SMALL_ENOUGH
-from ..projection.structure import NotDefinite
 from ..projection.surrogate import Surrogate
 from ..solvers.options import Options, SharedKeywords
-from ..solvers.session import collective, session
+from ..solvers.session import collective
 from ..systems.gramians import linear_options
-from ..systems.solver import SystemSolver, require_system, solver_for
-from ..systems.structures import find_structure
+from ..systems.solver import require_system
 from ..systems.system import System
-from ..systems.takeover import Stagnation
 from .attempts import DOUBT, Attempt
 from .bounded import by_balancing
-from .passivity import stores_its_norm
-from .request import Request
+from .plan import Plan, planned
+from .ports import port_scaling
+from .request import Request, require_flag
 from .result import Reduction
-from .routes import GramianRoute, ProjectionRoute, Route, StructureRoute
+from .route import Route
 from .searched import by_search
 
 Result = TypeVar("Result")
-#: The first surrogate's relative accuracy: as a share of `tol`; for a given order; for the values alone.
-SHARE_OF_TOL, FOR_ORDER, FOR_VALUES = 0.02, 1e-5, 1e-7
-#: The most surrogates for one reduction, and the finest accuracy that one is asked for.
-ATTEMPTS, FINEST = 4, 1e-16
-#: The ratio of the ports' widths from which one Gramian costs more than a whole projection.
-LOPSIDED = 8
+#: The first surrogate's relative accuracy, as a share of `tol`.
+SHARE_OF_TOL = 0.02
+#: The same for a given order, and for the order zero, which asks for the singular values alone.
+FOR_ORDER = 1e-5
+FOR_VALUES = 1e-7
+#: The most surrogates for one reduction.
+ATTEMPTS = 4
+#: The finest accuracy that one is asked for.
+FINEST = 1e-16
 
 
-def best_attempt(route: Route, attempt_with: Callable[[Route, Surrogate], Attempt]) -> Attempt:
+def _first_accuracy(request: Request) -> float:
+    if request.tol is not None:
+        return SHARE_OF_TOL * request.tol
+    return FOR_ORDER if request.order else FOR_VALUES
+
+
+def _next_accuracy(accuracy: float, route: Route, attempt: Attempt) -> float:
+    """Go on from what the surrogate has reached, by a little more than the factor by which it fell short."""
+    reached = min(accuracy, route.error / attempt.scale or np.inf)
+    shortfall = DOUBT * attempt.expected / (attempt.doubt or np.inf)
+    return float(max(reached * np.clip(shortfall / 5, 1e-4, 0.1), FINEST))
+
+
+def best_attempt(plan: Plan, attempt_with: Callable[[Route, Surrogate], Attempt]) -> Attempt:
     """Go on to better surrogates while the full model disagrees, and that helps."""
-    request, best = route.request, None
-    accuracy = SHARE_OF_TOL * request.tol if request.tol else FOR_ORDER if request.order else FOR_VALUES
+    accuracy = _first_accuracy(plan.route.request)
+    best = None
     for _ in range(ATTEMPTS):
-        attempt = attempt_with(route, route.approximate(accuracy))
-        has_gained = best is None or attempt.doubt < best.doubt / 2 or attempt.order > best.order
-        best = attempt if best is None or has_gained or not attempt.complaint else best
+        earlier_route = plan.route
+        surrogate = plan.approximate(accuracy)
+        route = plan.route
+        attempt = attempt_with(route, surrogate)
+        if route.setback is not None:
+            complaint = f"{route.setback.error} The error of this result is known only where it was measured."
+            return replace(attempt, bound=None, complaint=complaint)
+        is_first = best is None or route is not earlier_route
+        has_gained = best is None or is_first or attempt.doubt < best.doubt / 2 or attempt.order > best.order
+        if has_gained or not attempt.complaint:
+            best = attempt
         if not (attempt.wants_more and has_gained and attempt.scale) or accuracy <= FINEST:
             break
         if attempt.doubt > 3 * route.error:
             route.revisit(attempt.weakest)
         if route.is_final:
             break
-        shortfall = DOUBT * attempt.expected / (attempt.doubt or np.inf)
-        accuracy = max(
-            min(accuracy, route.error / attempt.scale or np.inf) * np.clip(shortfall / 5, 1e-4, 0.1), FINEST
-        )
+        accuracy = _next_accuracy(accuracy, route, attempt)
     assert best is not None
     return best
 
@@ -65,21 +82,28 @@ def conclude(route: Route, attempt: Attempt, is_lqg: bool = False) -> Reduction:
     if attempt.complaint is not None:
         warn(attempt.complaint)
     factorizations, solves, seconds = route.resources.totals()
-    stats = Stats(route.method, route.factorizations.name, 0, factorizations, solves, seconds)
-    return Reduction(
-        system,
-        attempt.hsv,
-        attempt.bound,
-        V,
-        W,
-        attempt.gramians,
-        attempt.measured,
-        stats,
-        is_lqg,
-        route.request.band,
-        attempt.reference,
-        system.n - attempt.order,
+    reason = "; ".join([*route.record, *attempt.changes])
+    kept_poles = [np.linalg.eigvals(part.A) for part in route.kept]
+    reduction = Reduction(
+        system=system,
+        hsv=attempt.hsv,
+        error_bound=attempt.bound,
+        V=V,
+        W=W,
+        gramians=attempt.gramians,
+        measured_error=attempt.measured,
+        stats=Stats(
+            route.method, route.factorizations.name, 0, factorizations, solves, seconds, reason=reason
+        ),
+        is_lqg=is_lqg,
+        band=route.request.band,
+        _reference=attempt.reference,
+        _exact=system.n - attempt.order,
+        kept_poles=np.sort_complex(np.concatenate([np.zeros(0), *kept_poles]))[::-1],
     )
+    if attempt.channels is not None:
+        reduction.channel_errors = attempt.channels.relative_errors
+    return reduction
 
 
 def with_solver_tol(options: SharedKeywords, solver_tol: float | None) -> SharedKeywords:
@@ -108,31 +132,15 @@ def _refuse_combinations(system: System, request: Request) -> None:
         )
 
 
-def _is_lopsided(solver: SystemSolver, solver_tol: float | None) -> bool:
-    """Whether the wider port's Gramian is best avoided: a projection solves only with the narrower port."""
-    system, options = solver.system, solver.options
-    narrow, wide = sorted((system.m, system.p))
-    is_free = options.method == "auto" and options.shifts is None and solver_tol is None
-    is_large = solver.pencil.order > SMALL_ENOUGH and solver.pencil.has_adjoint
-    return is_free and is_large and system.dt is None and wide > LOPSIDED * (narrow + 2)
+class _Following:
+    """The route that a plan is on."""
 
+    def __init__(self, plan: Plan) -> None:
+        self.approximate = plan.approximate
+        self._plan = plan
 
-def _first_order_route(
-    system: System, operators: Operators, options: Options, request: Request, solver_tol: float | None
-) -> GramianRoute | ProjectionRoute:
-    if request.preserve == "second_order":
-        raise InputError(
-            'preserve="second_order" needs a model from System.second_order in continuous time, with '
-            "Hermitian M ⪰ 0 and K ⪰ 0, and neither a method, shifts nor a backend of your own."
-        )
-    solver = solver_for(system, operators, options)
-    if request.band is None and request.preserve is None and not _is_lopsided(solver, solver_tol):
-        return GramianRoute(solver, request, solver_tol)
-    route = ProjectionRoute(solver, request)
-    if request.preserve is None or stores_its_norm(route.approximate(np.inf)):
-        return route
-    # Only a surrogate that is right on the whole axis can show passivity, and be balanced for it.
-    return GramianRoute(solver, request, solver_tol)
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._plan.route, name)
 
 
 def by_first_route(
@@ -140,18 +148,20 @@ def by_first_route(
     request: Request,
     options: Options,
     solver_tol: float | None,
-    work: Callable[[Route], Result],
+    work: Callable[[Any], Result],
 ) -> Result:
-    """Do the `work` on the first route that suits: the structure, its Gramians, or a projection."""
-    with session(system.A, system.E, options, system.m + system.p) as operators:
-        with suppress(NotDefinite):
-            if (structure := find_structure(operators, system, options)) is not None:
-                return work(StructureRoute(system, structure, request, options))
-        route = _first_order_route(system, operators, options, request, solver_tol)
-        try:
-            return work(route)
-        except Stagnation:
-            return work(ProjectionRoute(route.solver, request))
+    """Do the `work` on the route of the plan."""
+    with planned(system, request, options, solver_tol) as plan:
+        return work(_Following(plan))
+
+
+def _reduce(
+    system: System, request: Request, options: Options, solver_tol: float | None
+) -> tuple[Reduction, Attempt]:
+    attempt_with = by_balancing if request.band is None and request.preserve is None else by_search
+    with planned(system, request, options, solver_tol) as plan:
+        attempt = best_attempt(plan, attempt_with)
+        return conclude(plan.route, attempt), attempt
 
 
 @collective
@@ -164,6 +174,7 @@ def balanced_truncation(
     keep_unstable: bool = False,
     match_dc: bool = False,
     preserve: str | None = None,
+    normalize_ports: bool = False,
     solver_tol: float | None = None,
     **options: Unpack[SharedKeywords],
 ) -> Reduction:
@@ -177,7 +188,8 @@ def balanced_truncation(
     system
         The model, which must be stable unless `keep_unstable` is set.
     order
-        The number of states to keep, with those that are kept exactly.
+        The number of states to keep, with those that are kept exactly. A model without low rank then comes
+        back too, with a warning and its measured error.
     tol
         Instead of `order`: the error, relative to the largest Hankel singular value, or in a band to the
         peak gain there. The default is 1e-4.
@@ -191,6 +203,9 @@ def balanced_truncation(
         Keep the static gain G(0), or G(1) in discrete time.
     preserve
         "second_order" returns a structure, for `System.to_second_order`; "passivity" a passive model.
+    normalize_ports
+        Scale the inputs and outputs to like gains first, so that the result does not depend on their units.
+        `tol` and `hsv` then refer to the scaled model; the result and its errors are in your units.
     solver_tol
         A relative residual that the Gramians must meet too. By default they go as far as the result needs.
     **options
@@ -206,7 +221,8 @@ def balanced_truncation(
     UnstableError
         For an unstable pole of the transfer function, or rigid-body modes, without `keep_unstable`.
     ConvergenceError
-        If the model has no low rank on the frequencies asked for. A band usually cures that.
+        If `tol` cannot be met, because the model has no low rank on the frequencies asked for. The message
+        names a band in which it has.
     InputError
         For options that do not combine, or a model that lacks what is to be preserved.
 
@@ -218,9 +234,11 @@ def balanced_truncation(
     (System(n=10, m=1, p=1), True)
     """
     request = Request.parse(order, tol, band, keep_unstable, match_dc, preserve, require_system(system).dt)
+    require_flag("normalize_ports", normalize_ports)
     _refuse_combinations(system, request)
     checked = linear_options(system, with_solver_tol(options, solver_tol))
-    attempt_with = by_balancing if request.band is None and request.preserve is None else by_search
-    return by_first_route(
-        system, request, checked, solver_tol, lambda route: conclude(route, best_attempt(route, attempt_with))
-    )
+    if not normalize_ports:
+        return _reduce(system, request, checked, solver_tol)[0]
+    scaling = port_scaling(system, request, checked)
+    reduction, attempt = _reduce(scaling.applied(system), request, checked, solver_tol)
+    return scaling.undone(reduction, attempt)

@@ -3,18 +3,22 @@
 The bound on the truncation itself is twice the sum of the dropped Hankel singular values (Glover, 1984).
 """
 
+from collections.abc import Callable
+
 from ..core.linalg import Vector
 from ..projection.surrogate import Surrogate
 from .attempts import NEGLIGIBLE, Attempt, builder, reference, static_matcher
-from .measure import predict
+from .measure import channels, predict
 from .request import Request
-from .routes import Route
+from .result import Gramians
+from .route import Route
 from .split import polynomial_parts
 from .truncate import balance, order_for, resolved, tails, truncate
 
 
 def _complaint(reduced: Surrogate, hsv: Vector, bound: float, request: Request) -> str | None:
-    order, largest = reduced.order, hsv.max(initial=0)
+    order = reduced.order
+    largest = hsv.max(initial=0)
     promised = tails(hsv)[order]
     if not reduced.sweep.is_stable:
         return (
@@ -41,29 +45,38 @@ def _complaint(reduced: Surrogate, hsv: Vector, bound: float, request: Request) 
 def by_balancing(route: Route, surrogate: Surrogate) -> Attempt:
     """Balance and truncate the surrogate Gₛ, and bound ‖G − Gᵣ‖ by ‖G − Gₛ‖ + ‖Gₛ − Gᵣ‖."""
     exact = polynomial_parts(route.polynomial, route.system.n)
-    request, whole, factors = route.rest_of(sum(len(part.A) for part in exact)), surrogate, None
+    request = route.rest_of(sum(len(part.A) for part in exact))
+    gramians: Gramians | Callable[[], Gramians] | None = route.solutions
     if surrogate.hsv is None:
-        surrogate, *factors = balance(whole, request)
-    hsv, k, finish = surrogate.hsv, surrogate.order, static_matcher(route, surrogate)
+        balanced, Zp, Zq = balance(surrogate, request)
+        gramians = route.gramians(surrogate, Zp, Zq)
+        surrogate = balanced
+    hsv = surrogate.hsv
     assert hsv is not None
-    bounds, largest = tails(hsv), hsv.max(initial=0)
+    finish = static_matcher(route, surrogate)
+    bounds = tails(hsv)
+    largest = hsv.max(initial=0)
+    left_out = bounds[surrogate.order]
 
     def reduce(order: int) -> tuple[Surrogate, float, Vector]:
         reduced = finish(truncate(surrogate, order, request.match_dc))
         peak, frequencies = predict(surrogate, reduced)
         # The theorem holds for exact Gramians. The sweep sees what inexact ones add.
-        return reduced, max(bounds[order], peak + bounds[k]), frequencies
+        return reduced, max(bounds[order], peak + left_out), frequencies
 
     unresolved = max(route.allowance * largest, route.error)
-    order = min(order_for(hsv, request, unresolved), k)
+    order = min(order_for(hsv, request, unresolved), surrogate.order)
     reduced, bound, frequencies = reduce(order)
-    evidence = route.evaluate(frequencies, off_axis=True)
+    evidence = route.evaluate(frequencies, off_axis=True).joined(route.resonances)
     # The full model is seen at a few points only, so what they show beyond the theory counts twice.
-    unresolved += 2 * max(evidence.error(surrogate) - bounds[k], 0)
-    while request.tol is not None and order < k:
-        if reduced.sweep.is_stable and not bound + unresolved > request.tol * largest > 2 * unresolved:
+    unresolved += 2 * max(evidence.error(surrogate) - left_out, 0)
+    while request.tol is not None and order < surrogate.order:
+        wanted = request.tol * largest
+        would_gain = bound + unresolved > wanted > 2 * unresolved
+        if reduced.sweep.is_stable and not would_gain:
             break
-        reduced, bound, _ = reduce(order := order + 1)
+        order += 1
+        reduced, bound, _ = reduce(order)
 
     measured = evidence.error(reduced)
     bound = max(float(bound + unresolved), measured)
@@ -78,6 +91,8 @@ def by_balancing(route: Route, surrogate: Surrogate) -> Attempt:
         doubt=bound - bounds[order],
         weakest=evidence.worst_frequency(surrogate),
         complaint=_complaint(reduced, hsv, bound, request),
-        gramians=route.solutions if factors is None else route.gramians(whole, *factors),
+        gramians=gramians,
+        channels=channels(surrogate, reduced, evidence),
+        gaps=evidence.gaps(reduced),
         reference=reference(route, surrogate),
     )

@@ -44,7 +44,8 @@ class Balanced(NamedTuple):
     def of(cls, Zp: Matrix, Zq: Matrix) -> "Balanced":
         """From the factors."""
         U, hsv, Vh = np.linalg.svd(adjoint(Zq) @ Zp, full_matrices=False)
-        root = 1 / np.sqrt(hsv[: (k := resolved(hsv))])
+        k = resolved(hsv)
+        root = 1 / np.sqrt(hsv[:k])
         return cls(Zp @ (adjoint(Vh[:k]) * root), Zq @ (U[:, :k] * root), hsv)
 
     def weighted(self, vectors: Matrix) -> Matrix:
@@ -55,26 +56,26 @@ class Balanced(NamedTuple):
 
 def band_factors(surrogate: Surrogate, band: Band, match_dc: bool) -> tuple[Matrix, Matrix]:
     """Factors of the two Gramians in the band, by the trapezoidal rule on a grid that resolves every pole."""
-    sweep, dt = surrogate.sweep, surrogate.model.dt
+    sweep = surrogate.sweep
+    dt = surrogate.model.dt
     grid = judged_frequencies([sweep], band)
     steps = np.diff(grid) * (grid[1:] * grid[:-1] >= 0)
     # A sample on the flank of a narrow peak speaks for no more than its distance from the pole.
     reach = np.abs(1j * grid[:, None] - sweep.rates).min(axis=1, initial=np.inf)
-    weights = (
-        (np.minimum(np.r_[steps, 0], 2 * reach) + np.minimum(np.r_[0, steps], 2 * reach))
-        * (dt or 1)
-        / (4 * np.pi)
-    )
+    widths = np.minimum(np.r_[steps, 0], 2 * reach) + np.minimum(np.r_[0, steps], 2 * reach)
+    weights = widths * (dt or 1) / (4 * np.pi)
     if match_dc:
-        grid, weights = np.r_[0, grid], np.r_[STATIC_WEIGHT * weights.sum(), weights]
-    Zp, Zq = (sweep.snapshots(axis(grid, dt), weights, dual) for dual in (False, True))
-    return Zp, Zq
+        grid = np.r_[0, grid]
+        weights = np.r_[STATIC_WEIGHT * weights.sum(), weights]
+    points = axis(grid, dt)
+    return sweep.snapshots(points, weights, dual=False), sweep.snapshots(points, weights, dual=True)
 
 
 def leading_directions(snapshots: Matrix, first: Matrix) -> tuple[Matrix, int]:
     """An orthonormal basis that spans `first` and then the snapshots, most important first; and that rank."""
     U, values, _ = np.linalg.svd(first / np.maximum(column_norms(first), 1e-300), full_matrices=False)
-    first, size = U[:, values > 1e3 * EPS], np.linalg.norm(snapshots)
+    first = U[:, values > 1e3 * EPS]
+    size = np.linalg.norm(snapshots)
     U, values, _ = np.linalg.svd(snapshots - first @ (adjoint(first) @ snapshots), full_matrices=False)
     return np.linalg.qr(np.hstack([first, U[:, values > 1e3 * EPS * size]]))[0], first.shape[1]
 
@@ -95,7 +96,8 @@ def _mirrored(reduced: Surrogate, surrogate: Surrogate, band: Band) -> Surrogate
     if not np.iscomplexobj(C):
         X, Y = (np.hstack([M.real, M.imag]) for M in (X, Y))
     scale = np.linalg.norm(X, axis=1)
-    return reduced.changed(A=A, C=np.linalg.lstsq(X.T / scale, Y.T)[0].T / scale)
+    fitted = reduced.changed(A=A, C=np.linalg.lstsq(X.T / scale, Y.T)[0].T / scale)
+    return fitted.noting("unstable poles that truncation made up were mirrored, and C was fitted anew")
 
 
 def _grows(model: Surrogate) -> bool:
@@ -117,11 +119,17 @@ def one_sided(surrogate: Surrogate, balanced: Balanced, match_dc: bool) -> list[
     """Orthogonal projections of a dissipative surrogate: on the leading states, without and with duals."""
     A, B, _, _, dt = surrogate.model
     static = np.linalg.solve(A - (dt is not None) * np.eye(len(A)), B) if match_dc else B[:, :0]
-    right, left = balanced.weighted(balanced.V), balanced.weighted(balanced.W)
+    right = balanced.weighted(balanced.V)
+    left = balanced.weighted(balanced.W)
 
     def family(snapshots: Matrix) -> Family:
         U, least = leading_directions(snapshots, static)
-        return Family(lambda order: surrogate.projected(V := U[:, :order], V), least, U.shape[1])
+
+        def member(order: int) -> Surrogate:
+            V = U[:, :order]
+            return surrogate.projected(V, V)
+
+        return Family(member, least, U.shape[1])
 
     return [family(right), family(np.hstack([right, left]))]
 
@@ -132,6 +140,10 @@ class Candidate(NamedTuple):
     model: Surrogate
     prediction: Prediction
     order: int
+
+
+def _most_accurate(candidates: list[Candidate | None]) -> Candidate | None:
+    return min(filter(None, candidates), key=lambda each: each.prediction.peak, default=None)
 
 
 class Search:
@@ -148,7 +160,8 @@ class Search:
 
         @cache
         def candidate(index: int, size: int) -> Candidate | None:
-            if (model := families[index].member(size)) is None:
+            model = families[index].member(size)
+            if model is None:
                 return None
             model = finish(model)
             return Candidate(model, predict(surrogate, model, band), size * families[index].step)
@@ -157,42 +170,48 @@ class Search:
 
     def of_order(self, order: int) -> Candidate | None:
         """The best model of this order, or if there is none, of the next lower one that has any."""
-        for lower in range(min(order, max(f.most * f.step for f in self._families)), -1, -1):
-            sizes = [
-                (i, lower // f.step)
-                for i, f in enumerate(self._families)
-                if f.least <= lower // f.step <= f.most
+        largest = max(family.most * family.step for family in self._families)
+        for lower in range(min(order, largest), -1, -1):
+            candidates = [
+                self._candidate(index, lower // family.step)
+                for index, family in enumerate(self._families)
+                if family.least <= lower // family.step <= family.most
             ]
-            if found := [each for size in sizes if (each := self._candidate(*size)) is not None]:
-                return min(found, key=lambda each: each.prediction.peak)
+            best = _most_accurate(candidates)
+            if best is not None:
+                return best
         return None
 
     def _least_size(self, index: int, error: float, most: int) -> int | None:
         """By doubling and bisection."""
 
         def meets(size: int) -> bool:
-            return (found := self._candidate(index, size)) is not None and found.prediction.peak <= error
+            found = self._candidate(index, size)
+            return found is not None and found.prediction.peak <= error
 
-        low = high = self._families[index].least
+        least = self._families[index].least
+        low = high = least
         while not meets(high):
             if high >= most:
-                return next(
-                    (size for size in range(most, max(low, most - 4 * SECOND_LOOK), -1) if meets(size)), None
-                )
-            low, high = high, min(max(2 * high, 4), most)
+                return next(filter(meets, range(most, max(low, most - 4 * SECOND_LOOK), -1)), None)
+            low = high
+            high = min(max(2 * high, 4), most)
         while high - low > 1:
-            low, high = (low, middle) if meets(middle := (low + high) // 2) else (middle, high)
-        lower = range(max(high - SECOND_LOOK - 1, self._families[index].least), high + 1)
-        return next(size for size in lower if meets(size))
+            middle = (low + high) // 2
+            if meets(middle):
+                high = middle
+            else:
+                low = middle
+        return next(filter(meets, range(max(high - SECOND_LOOK - 1, least), high + 1)))
 
     def within(self, error: float) -> Candidate | None:
         """The smallest model with at most this error, or else the most accurate of the largest."""
         best: Candidate | None = None
         for index, family in enumerate(self._families):
             most = family.most if best is None else min(family.most, (best.order - 1) // family.step)
-            if most >= family.least and (size := self._least_size(index, error, most)) is not None:
+            size = self._least_size(index, error, most) if most >= family.least else None
+            if size is not None:
                 best = self._candidate(index, size)
         if best is not None:
             return best
-        largest = [self.of_order(family.most * family.step) for family in self._families]
-        return min(filter(None, largest), key=lambda each: each.prediction.peak, default=None)
+        return _most_accurate([self.of_order(family.most * family.step) for family in self._families])

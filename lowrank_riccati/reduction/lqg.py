@@ -17,10 +17,12 @@ from ..systems.solver import opened
 from ..systems.system import System
 from .attempts import NEGLIGIBLE, Attempt, builder
 from .balanced import best_attempt, conclude, with_solver_tol
-from .measure import predict
+from .measure import channels, predict
+from .plan import Plan
 from .request import Request
 from .result import Gramians, Reduction
-from .routes import GramianRoute, Route
+from .route import Route
+from .routes import GramianRoute, StaticRoute
 from .truncate import order_for, resolved, tails, truncate
 
 
@@ -30,6 +32,9 @@ class _RiccatiRoute(GramianRoute):
     def _solve(self, goal: Goal) -> Gramians:
         goal = replace(goal, energy=ENERGY, is_checked=False)
         return optimal(self.solver, dual=True, goal=goal), optimal(self.solver, dual=False, goal=goal)
+
+    def _search(self, known: Vector) -> None:
+        """Unstable poles are welcome, and the solves have examined their closed loops."""
 
     def _cost(self, hsv: Vector) -> Vector:
         return hsv / np.hypot(1, hsv)
@@ -43,17 +48,19 @@ def chordal_distance(first: Matrix, second: Matrix) -> Vector:
 
 
 def _attempt(route: Route, surrogate: Surrogate) -> Attempt:
-    assert isinstance(route, _RiccatiRoute)
     assert surrogate.hsv is not None
-    request, costs = route.request, surrogate.hsv / np.hypot(1, surrogate.hsv)
-    bounds, largest, k = tails(costs), costs.max(initial=0), surrogate.order
-    order = min(order_for(costs, request, route.allowance * largest), k)
+    request = route.request
+    costs = surrogate.hsv / np.hypot(1, surrogate.hsv)
+    bounds = tails(costs)
+    largest = costs.max(initial=0)
+    order = min(order_for(costs, request, route.allowance * largest), surrogate.order)
     reduced = truncate(surrogate, order)
-    evidence = route.evaluate(
-        predict(surrogate, reduced, distance=chordal_distance).frequencies, off_axis=False
-    )
-    doubt = route.allowance * largest + 2 * max(evidence.error(surrogate, chordal_distance) - bounds[k], 0)
-    bound, complaint = max(bounds[order] + doubt, evidence.error(reduced, chordal_distance)), None
+    frequencies = predict(surrogate, reduced, distance=chordal_distance).frequencies
+    evidence = route.evaluate(frequencies, off_axis=False)
+    excess = max(evidence.error(surrogate, chordal_distance) - bounds[surrogate.order], 0)
+    doubt = route.allowance * largest + 2 * excess
+    bound = max(bounds[order] + doubt, evidence.error(reduced, chordal_distance))
+    complaint = None
     if bound > max(2 * bounds[order], (request.tol or NEGLIGIBLE) * largest):
         complaint = (
             f"The coprime factors may differ by {bound:.1e}, where the dropped characteristic values promise "
@@ -75,6 +82,7 @@ def _attempt(route: Route, surrogate: Surrogate) -> Attempt:
         weakest=evidence.worst_frequency(surrogate),
         complaint=complaint,
         gramians=route.solutions,
+        channels=channels(surrogate, reduced, evidence),
     )
 
 
@@ -128,5 +136,7 @@ def lqg_balanced_truncation(
                 "The transfer function is improper, so it has no LQG problem. balanced_truncation keeps its "
                 "polynomial part, and with keep_unstable=True its unstable modes."
             )
-        route = _RiccatiRoute(solver, request, solver_tol)
-        return conclude(route, best_attempt(route, _attempt), is_lqg=True)
+        route: Route = StaticRoute(solver, request, "the model has no dynamics")
+        if solver.pencil.order:
+            route = _RiccatiRoute(solver, request, solver_tol, "LQG balancing takes two Riccati equations")
+        return conclude(route, best_attempt(Plan(iter([route])), _attempt), is_lqg=True)

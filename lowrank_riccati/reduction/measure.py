@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.linalg import Matrix, Vector
 from ..projection.surrogate import Surrogate
-from ..projection.sweep import Band, axis, gains, judged_frequencies, local_maxima, polish
+from ..projection.sweep import Band, axis, frequency_of, gains, judged_frequencies, local_maxima, polish
 
 #: The distance between two stacks of values of transfer functions, point by point.
 Distance = Callable[[Matrix, Matrix], Vector]
@@ -24,18 +24,50 @@ class Evidence(NamedTuple):
     points: Vector
     values: Matrix
 
+    def joined(self, other: "Evidence") -> "Evidence":
+        """Both together."""
+        return Evidence(np.r_[self.points, other.points], np.concatenate([self.values, other.values]))
+
+    def gaps(self, model: Surrogate) -> Matrix:
+        """The values less those of `model`."""
+        return self.values - model.sweep.by_solves(self.points)
+
     def error(self, model: Surrogate, distance: Distance = difference) -> float:
         """The largest distance from `model`."""
         return float(distance(self.values, model.sweep.by_solves(self.points)).max(initial=0))
 
     def worst_frequency(self, model: Surrogate) -> float:
         """The frequency of the point at which `model` is farthest off."""
-        point, dt = (
-            self.points[difference(self.values, model.sweep.by_solves(self.points)).argmax()],
-            model.model.dt,
-        )
-        rate = point if dt is None else np.log(point or 1e-300) / dt
-        return float(np.copysign(abs(rate), rate.imag))
+        return frequency_of(self.points[gains(self.gaps(model)).argmax()], model.model.dt)
+
+
+class Channels(NamedTuple):
+    """For each output and input, the largest error and the peak gain."""
+
+    errors: Matrix
+    peaks: Matrix
+
+    @property
+    def relative_errors(self) -> Matrix:
+        """Each error over its peak. An error at the rounding level of its row and column counts as none."""
+        rows = self.peaks.max(axis=1, keepdims=True, initial=0)
+        columns = self.peaks.max(axis=0, keepdims=True, initial=0)
+        is_noise = np.maximum(self.errors, self.peaks) <= 1e-13 * np.sqrt(rows) * np.sqrt(columns)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(is_noise, 0, self.errors / self.peaks)
+
+
+def channels(
+    surrogate: Surrogate, reduced: Surrogate, evidence: Evidence, band: Band | None = None
+) -> Channels:
+    """By a sweep of the two small models, and from the full one, which shows what the surrogate has lost."""
+    points = axis(judged_frequencies([reduced.sweep, surrogate.sweep], band), surrogate.model.dt)
+    values = surrogate.sweep(points)
+    gaps = np.concatenate([values - reduced.sweep(points), evidence.gaps(reduced)])
+    heights = np.abs(np.concatenate([values, evidence.values]))
+    # Beside undamped poles the peak is arbitrary.
+    peaks = np.median(heights, axis=0) if surrogate.sweep.undamped.any() else heights.max(axis=0)
+    return Channels(np.abs(gaps).max(axis=0), peaks)
 
 
 class Prediction(NamedTuple):
@@ -49,22 +81,21 @@ def predict(
     surrogate: Surrogate, reduced: Surrogate, band: Band | None = None, distance: Distance = difference
 ) -> Prediction:
     """Sweep the two models, on all frequencies unless a `band` is given."""
-    first, second, dt = surrogate.sweep, reduced.sweep, surrogate.model.dt
+    dt = surrogate.model.dt
 
     def errors(frequencies: Vector) -> Vector:
         points = axis(frequencies, dt)
-        return np.nan_to_num(distance(first(points), second(points)), nan=np.inf, posinf=np.inf)
+        distances = distance(surrogate.sweep(points), reduced.sweep(points))
+        return np.nan_to_num(distances, nan=np.inf, posinf=np.inf)
 
-    grid = judged_frequencies([second, first], band)
-    if len(first.undamped):
-        values = errors(grid)
-        return Prediction(float(values.max()), grid[local_maxima(values, 4)])
-    places = sorted(
-        (polish(errors, grid, i) for i in local_maxima(errors(grid), 4)), key=lambda pair: -pair[1]
-    )
-    at_infinity = (
-        distance(surrogate.model.D[None], reduced.model.D[None])[0]
-        if dt is None and (band is None or np.isinf(band[1]))
-        else 0.0
-    )
-    return Prediction(max(places[0][1], float(at_infinity)), np.array([place for place, _ in places]))
+    grid = judged_frequencies([reduced.sweep, surrogate.sweep], band)
+    values = errors(grid)
+    peaks = local_maxima(values, 4)
+    if len(surrogate.sweep.undamped):
+        # Polishing would run into the poles.
+        return Prediction(float(values.max()), grid[peaks])
+    polished = sorted((polish(errors, grid, index) for index in peaks), key=lambda pair: -pair[1])
+    highest = polished[0][1]
+    if dt is None and (band is None or np.isinf(band[1])):
+        highest = max(highest, float(distance(surrogate.model.D[None], reduced.model.D[None])[0]))
+    return Prediction(highest, np.array([frequency for frequency, _ in polished]))

@@ -73,10 +73,8 @@ def require_passive(
         raise _refuse(f"G grows like s^{len(polynomial) - 1}, and so fails at all high frequencies")
     for M in polynomial[1:]:
         size = np.abs(M).max()
-        if (
-            np.abs(M - adjoint(M)).max() > 1e-8 * size
-            or np.linalg.eigvalsh(hermitian_part(M))[0] < -1e-8 * size
-        ):
+        is_hermitian = np.abs(M - adjoint(M)).max() <= 1e-8 * size
+        if not is_hermitian or np.linalg.eigvalsh(hermitian_part(M))[0] < -1e-8 * size:
             raise _refuse(
                 f"G grows like s M₁ beyond ω = {peak / size:.3g} rad/s, and M₁ is not Hermitian semidefinite"
             )
@@ -87,6 +85,8 @@ def _positive_real(surrogate: Surrogate, padding: float) -> Family | None:
     from ..dense import care
 
     surrogate = surrogate.changed(D=surrogate.model.D + padding * np.eye(len(surrogate.model.D)))
+    if padding:
+        surrogate = surrogate.noting(f"{padding:.1e} was added to the diagonal of D")
     A, B, C, D, _ = surrogate.model
     factors = []
     try:
@@ -102,7 +102,8 @@ def _positive_real(surrogate: Surrogate, padding: float) -> Family | None:
 
 def _verified(family: Family) -> Family:
     def member(order: int) -> Surrogate | None:
-        if (model := family.member(order)) is None:
+        model = family.member(order)
+        if model is None:
             return None
         _, least, peak = _weakest(model, None)
         rates = model.sweep.rates
@@ -116,17 +117,17 @@ def passive_families(
 ) -> list[Family]:
     """The families that apply. If none does as it is, up to `spare` is added to D, as a series resistor."""
     families = one_sided(surrogate, balanced, match_dc) if stores_its_norm(surrogate) else []
-    D, peak = surrogate.model.D, _weakest(surrogate, band)[2]
+    D = surrogate.model.D
+    peak = _weakest(surrogate, band)[2]
     is_regular = np.linalg.eigvalsh(hermitian_part(D))[0] > REGULAR * peak
     if not match_dc and (not families or (is_regular and band is None)):
         families[:0] = filter(None, [_positive_real(surrogate, 0.0 if is_regular else spare)])
     if not families:
+        cause = (
+            "match_dc needs that form" if match_dc else "its positive-real Riccati equations have no solution"
+        )
         raise InputError(
             "No passive reduced model was found: the model is not in the form E ⪰ 0, A + A* ⪯ 0, C = B*, and "
-            + (
-                "match_dc needs that form."
-                if match_dc
-                else "its positive-real Riccati equations have no solution."
-            )
+            f"{cause}."
         )
     return [_verified(family) for family in families]

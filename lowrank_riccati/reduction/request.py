@@ -25,6 +25,13 @@ class Request:
     keep_unstable: bool = False
     match_dc: bool = False
     preserve: str | None = None
+    #: "hankel" or "h2" if only such a norm is wanted, and no model.
+    norm: str | None = None
+
+    @property
+    def is_h2(self) -> bool:
+        """Whether errors count by their effect on the H₂ norm, and not by their peak."""
+        return self.norm == "h2"
 
     @classmethod
     def parse(
@@ -44,12 +51,17 @@ class Request:
             tol = DEFAULT_TOL if tol is None else checks.positive_number("tol", tol)
         else:
             order = checks.whole_number("order", order, least=0)
-        for name, value in (("keep_unstable", keep_unstable), ("match_dc", match_dc)):
-            if not isinstance(value, bool | np.bool_):
-                raise InputError(f"{name} must be True or False, not {value!r}.")
+        require_flag("keep_unstable", keep_unstable)
+        require_flag("match_dc", match_dc)
         preserve = None if preserve is None else checks.choice("preserve", preserve, PRESERVABLE)
         band = None if band is None else _band(band, dt)
         return cls(order, tol, band, bool(keep_unstable), bool(match_dc), preserve)
+
+
+def require_flag(name: str, value: Any) -> None:
+    """Refuse what is neither True nor False."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
 
 
 def _band(band: Any, dt: float | None) -> tuple[float, float]:

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from ..core.linalg import Matrix, Vector
 from ..core.results import LowRankSolution, Stats
 from ..systems.system import System
@@ -39,12 +41,16 @@ class Reduction:
         A bound on ‖G − Gᵣ‖∞, or None with an option for which no theorem gives one.
     measured_error
         The largest ‖G − Gᵣ‖₂ seen where the full model was really evaluated.
+    channel_errors
+        p × m: the largest error of each channel, over that channel's own peak gain.
+    kept_poles
+        The poles that `keep_unstable` has kept exactly.
     V, W
         The right and left bases, with a row for each state of the full model.
     gramians : tuple or None
         The two solutions that were balanced, with their true residuals. None if no Gramians were.
     stats
-        All the work of the reduction.
+        All the work of the reduction, its route, and the reason for that route.
     is_lqg
         Whether the Riccati equations were balanced, so that `error_bound` is on the coprime factors.
     band
@@ -72,6 +78,8 @@ class Reduction:
     _reference: System | None = None
     #: The number of states that were kept exactly, and so have no entry in `hsv`.
     _exact: int = 0
+    channel_errors: Matrix = field(default_factory=lambda: np.zeros((0, 0)))
+    kept_poles: Vector = field(default_factory=lambda: np.zeros(0, complex))
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_gramians": self.gramians}

@@ -10,15 +10,17 @@ from ..projection.surrogate import Surrogate
 from ..projection.sweep import axis, gains, judged_frequencies, peak_gain
 from .attempts import Attempt, builder, reference, static_matcher
 from .families import Balanced, Candidate, Family, Search, band_factors, one_sided, two_sided
-from .measure import Evidence
+from .measure import Evidence, channels
 from .passivity import passive_families, require_passive
-from .routes import Route, StructureRoute
+from .route import Route
 from .second_order import Structures
 from .split import Part, polynomial_parts
+from .structure_route import StructureRoute
 
-#: The share of `tol` that may go to leaving out small terms of s M₁, or to padding D. With an order in
-#: place of `tol`, it is a share of the next figure.
-SPARE, NOMINAL_TOL = 0.1, 1e-6
+#: The share of `tol` that may go to leaving out small terms of s M₁, or to padding D.
+SPARE = 0.1
+#: What stands for `tol` in that share when an order is given.
+NOMINAL_TOL = 1e-6
 #: The share of `tol` that the sweep may show, since no grid meets every peak.
 SWEPT = 0.93
 
@@ -33,30 +35,38 @@ def _left_out(polynomial: list[Matrix], exact: list[Part], points: Vector) -> Ma
     """The growing terms that the `exact` parts lack."""
     values = _growing_terms(polynomial, points).astype(complex)
     for part in exact:
-        values -= [part.C @ np.linalg.solve(s * part.E - part.A, part.B) for s in points]
+        values -= part.values(points)
     return values
 
 
-def _importance(route: Route, surrogate: Surrogate) -> tuple[Balanced, float]:
-    """Balance the surrogate on the frequencies that matter. Return that, and what `tol` is relative to."""
-    from ..dense.gramians import gramian_pair
+def _importance(route: Route, surrogate: Surrogate) -> tuple[Balanced, Vector, float]:
+    """Balance the surrogate on the frequencies that matter.
 
-    band, sweep = route.request.band, surrogate.sweep
-    if band is not None:
-        points = axis(judged_frequencies([sweep], band), surrogate.model.dt)
-        peak = peak_gain(sweep, gains(sweep(points) + _growing_terms(route.polynomial, points)))
-        return Balanced.of(*band_factors(surrogate, band, route.request.match_dc)), peak
-    if surrogate.hsv is None:
-        balanced = Balanced.of(*gramian_pair(*surrogate.model[:3]))
-    else:
-        balanced = Balanced(identity := np.eye(surrogate.order), identity, surrogate.hsv)
-    return balanced, balanced.hsv.max(initial=0)
+    Also return the Hankel singular values, in which the static gain has no extra weight, and what `tol` is
+    relative to.
+    """
+    band = route.request.band
+    sweep = surrogate.sweep
+    if band is None:
+        identity = np.eye(surrogate.order)
+        if surrogate.hsv is None:
+            balanced = Balanced.of(*surrogate.gramian_factors())
+        else:
+            balanced = Balanced(identity, identity, surrogate.hsv)
+        return balanced, balanced.hsv, balanced.hsv.max(initial=0)
+    points = axis(judged_frequencies([sweep], band), surrogate.model.dt)
+    peak = peak_gain(sweep, gains(sweep(points) + _growing_terms(route.polynomial, points)))
+    balanced = Balanced.of(*band_factors(surrogate, band, match_dc=False))
+    if route.request.match_dc:
+        return Balanced.of(*band_factors(surrogate, band, match_dc=True)), balanced.hsv, peak
+    return balanced, balanced.hsv, peak
 
 
 def _first_order_families(
     route: Route, surrogate: Surrogate, balanced: Balanced, spare: float
 ) -> list[Family]:
-    band, match_dc = route.request.band, route.request.match_dc
+    band = route.request.band
+    match_dc = route.request.match_dc
     if route.request.preserve == "passivity":
         require_passive(surrogate, route.polynomial, route.evaluate, route.error)
         return passive_families(surrogate, balanced, band, match_dc, spare)
@@ -66,9 +76,11 @@ def _first_order_families(
 
 
 def _choose(search: Search, families: list[Family], order: int | None, error: float) -> Candidate:
-    if (found := search.within(error) if order is None else search.of_order(order)) is not None:
+    found = search.within(error) if order is None else search.of_order(order)
+    if found is not None:
         return found
-    if order is not None and order < (least := min(family.least * family.step for family in families)):
+    least = min(family.least * family.step for family in families)
+    if order is not None and order < least:
         raise InputError(
             f"order is too low: the static response takes {least} states beside those kept exactly."
         )
@@ -79,15 +91,22 @@ def _choose(search: Search, families: list[Family], order: int | None, error: fl
 
 def by_search(route: Route, surrogate: Surrogate) -> Attempt:
     """Take the smallest model that is accurate enough, among the families that the options allow."""
-    request, band, polynomial = route.request, route.request.band, route.polynomial
-    balanced, scale = _importance(route, surrogate)
-    spare, reach = SPARE * (request.tol or NOMINAL_TOL) * scale, np.inf if band is None else band[1]
-    reach = 1.0 if route.system.dt else reach
-    structures, exact = None, []
+    request = route.request
+    band = request.band
+    polynomial = route.polynomial
+    balanced, hsv, scale = _importance(route, surrogate)
+    spare = SPARE * (request.tol or NOMINAL_TOL) * scale
+    # The largest modulus of s, or of z, that matters.
+    reach = np.inf if band is None else band[1]
+    if route.system.dt is not None:
+        reach = 1.0
+    structures = None
+    exact = []
     if isinstance(route, StructureRoute) and request.preserve == "second_order":
         kept = sum(len(part.A) for part in route.kept)
         structures = Structures(route.structure, surrogate, balanced, kept, request.match_dc)
-        families, polynomial = [structures.family], polynomial[:1]
+        families = [structures.family]
+        polynomial = polynomial[:1]
     else:
         # In a band, a term of s M₁ that is too small to show there is not worth its two states.
         floors = spare / len(polynomial) / reach ** np.arange(len(polynomial))
@@ -98,28 +117,29 @@ def by_search(route: Route, surrogate: Surrogate) -> Attempt:
     finish = static_matcher(route, surrogate) if request.preserve is None else lambda model: model
     order = route.rest_of(sum(len(part.A) for part in exact)).order
     wanted = np.inf if request.tol is None else request.tol * scale
-    spent = (
-        route.error + gains(_left_out(polynomial, exact, np.array([1j * reach])))[0]
-        if reach < np.inf
-        else route.error
-    )
+    spent = route.error
+    if reach < np.inf:
+        spent += gains(_left_out(polynomial, exact, np.array([1j * reach])))[0]
     allowed = max(SWEPT * wanted - spent, wanted / 3)
     found = _choose(Search(surrogate, families, band, finish), families, order, allowed)
 
-    evidence = route.evaluate(found.prediction.frequencies, off_axis=band is None)
+    evidence = route.evaluate(found.prediction.frequencies, off_axis=band is None).joined(route.resonances)
     whole = Evidence(evidence.points, evidence.values + _left_out(polynomial, exact, evidence.points))
-    complaint, error = None, max(measured := whole.error(found.model), found.prediction.peak)
+    measured = whole.error(found.model)
+    error = max(measured, found.prediction.peak)
+    complaint = None
     if error > wanted:
         what = "the peak gain in the band" if band else "the largest Hankel singular value"
         complaint = f"The error reaches {error / scale:.1e} of {what}, above tol = {request.tol:.1e}."
     elif order is not None and found.order < order:
         complaint = f"The model resolves only {found.order} states of this kind, and not {order}."
+    build = builder(route, found.model, exact)
+    if structures is not None:
+        build = partial(structures.system, found.order, route.system)
     return Attempt(
-        build=partial(structures.system, found.order, route.system)
-        if structures
-        else builder(route, found.model, exact),
+        build=build,
         order=found.order,
-        hsv=balanced.hsv,
+        hsv=hsv,
         bound=None,
         measured=measured,
         scale=scale,
@@ -128,4 +148,7 @@ def by_search(route: Route, surrogate: Surrogate) -> Attempt:
         weakest=evidence.worst_frequency(surrogate),
         complaint=complaint,
         reference=reference(route, surrogate),
+        channels=channels(surrogate, found.model, whole, band),
+        gaps=whole.gaps(found.model),
+        changes=found.model.changes,
     )

@@ -28,10 +28,11 @@ class Structures:
                 f'preserve="second_order" cannot keep the unstable part of this structure exactly: {cause}. '
                 "Leave preserve out to get a model of first order."
             )
-        self._structure, k = structure, len(modal.mass)
+        self._structure = structure
         flexible = slice(modal.rigid, None)
         root = np.sqrt(modal.spring[flexible])[:, None]
-        positions, velocities = surrogate.right(balanced.V)[:k], surrogate.left(balanced.W)[k:]
+        positions = np.vsplit(surrogate.right(balanced.V), 2)[0]
+        velocities = np.vsplit(surrogate.left(balanced.W), 2)[1]
         snapshots = np.hstack([balanced.weighted(root * part[flexible]) for part in (positions, velocities)])
         # The modes that follow the load at once are no states of the surrogate, but are part of the answer.
         loads = np.hstack([modal.B, adjoint(modal.Cp), adjoint(modal.Cv)])[flexible] / root
@@ -46,20 +47,28 @@ class Structures:
     def _member(self, size: int) -> Surrogate:
         modal = self._restricted(size)
         whole = modal.surrogate()
-        return split(whole, self._modal.slowest, modal.rigid_states(), False)[1] if modal.rigid else whole
+        if not modal.rigid:
+            return whole
+        return split(whole, self._modal.slowest, exempt=modal.rigid_states())[1]
 
     def system(self, order: int, like: System) -> tuple[System, Matrix, Matrix]:
         """The member with `order` flexible states, in modes of unit mass, and its V and W."""
-        modal, structure = self._restricted(order // 2), self._structure
+        structure = self._structure
+        modal = self._restricted(order // 2)
         scale = 1 / np.sqrt(np.where(modal.mass > 0, modal.mass, modal.spring / self._modal.slowest**2))
         damping = modal.damping * np.outer(scale, scale)
-        if structure.has_hermitian_damping:
+        if structure.matrices.has_hermitian_damping:
             damping = (damping + adjoint(damping)) / 2
-        A, E = first_order_form(np.diag(1.0 * (modal.mass > 0)), damping, np.diag(modal.stiffness * scale**2))
-        B, C = scale[:, None] * modal.B, np.hstack([modal.Cp * scale, modal.Cv * scale])
+        A, E = first_order_form(np.diag(1.0 * (modal.mass > 0)), damping, modal.K * np.outer(scale, scale))
+        B = scale[:, None] * modal.B
+        C = np.hstack([modal.Cp * scale, modal.Cv * scale])
         names = {"input_names": like.input_names, "output_names": like.output_names}
         system = System(A.toarray(), np.vstack([np.zeros_like(B), B]), C, modal.D, E.toarray(), None, **names)
         shapes = structure.V[:, : len(self._modal.shapes)] @ (self._modal.shapes @ modal.shapes * scale)
-        duals = np.where(modal.mass > 0, structure.M @ shapes, structure.K @ shapes / self._modal.slowest**2)
+        duals = np.where(
+            modal.mass > 0,
+            structure.matrices.M @ shapes,
+            structure.matrices.elastic @ shapes / self._modal.slowest**2,
+        )
         zero = np.zeros_like(shapes)
         return system, np.block([[shapes, zero], [zero, shapes]]), np.block([[duals, zero], [zero, shapes]])

@@ -1,17 +1,13 @@
 """The first step: split off what is kept exactly, the polynomial part and the modes that are not stable."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from ..core.accurate import SplitMatrix
-from ..core.errors import InputError, UnstableError
 from ..core.factors import inner
 from ..core.linalg import Matrix, Vector, adjoint
-from ..iterations.invariant import RADIUS_AT_ZERO, deflate
-from ..iterations.spectrum import Modes, unstable_modes
 from ..pencils.deflation import DeflatedPencil
 from ..pencils.matrices import multiply
 from ..projection.surrogate import Surrogate
@@ -19,8 +15,6 @@ from ..projection.sweep import StateSpace
 from ..systems.solver import SystemSolver
 from ..systems.system import System
 
-#: The most modes that are kept exactly. Each search for more costs about as much as a Gramian.
-MOST_KEPT = 400
 #: Singular values of a polynomial coefficient below this fraction of the largest are rounding errors.
 NOISE = 1e-13
 
@@ -38,8 +32,14 @@ class Part(NamedTuple):
     @classmethod
     def of(cls, surrogate: Surrogate) -> "Part":
         """Form the bases of a surrogate."""
-        (A, B, C, _, _), identity = surrogate.model, np.eye(surrogate.order)
+        A, B, C, _, _ = surrogate.model
+        identity = np.eye(surrogate.order)
         return cls(A, B, C, surrogate.right(identity), surrogate.left(identity))
+
+    def values(self, points: Vector) -> Matrix:
+        """The term at a few points."""
+        E = np.eye(len(self.A)) if self.E is None else self.E
+        return self.C @ np.linalg.solve(points[:, None, None] * E - self.A, self.B[None])
 
 
 def assemble(parts: list[Part], D: Matrix, like: System) -> tuple[System, Matrix, Matrix]:
@@ -72,7 +72,8 @@ def polynomial_parts(polynomial: list[Matrix], n: int, floors: Vector | None = N
         rank = int(np.sum(values > max(NOISE * values[0], 0 if floors is None else floors[power])))
         if not rank:
             continue
-        first, last = np.eye(power + 1)[:, :1], np.eye(power + 1)[:, -1:]
+        first = np.eye(power + 1)[:, :1]
+        last = first[::-1]
         A = np.kron(np.eye(power + 1, k=1) - last @ first.T, np.eye(rank))
         E = np.diag(np.r_[np.tile(values[:rank] ** (1 / power), power), np.zeros(rank)])
         nothing = np.zeros((n, len(A)))
@@ -80,47 +81,13 @@ def polynomial_parts(polynomial: list[Matrix], n: int, floors: Vector | None = N
     return parts
 
 
-def growing(modes: Modes) -> Modes:
-    """Leave out the undamped oscillations, with which a reduction in a band can live."""
-    chosen = (modes.values.real > 0) | (np.abs(modes.values) < RADIUS_AT_ZERO * modes.slowest)
-    return Modes(modes.values[chosen], modes.vectors[:, chosen], modes.stable)
-
-
-def without_unstable_modes(
-    solver: SystemSolver, in_band: bool, overlooked: complex | None = None
-) -> SystemSolver:
-    """Deflate the pencil until a search finds it stable. `overlooked` is an eigenvalue it has missed."""
-    pencil, is_discrete = solver.pencil, solver.system.dt is not None
-    if pencil.is_unstable_at_infinity() or (is_discrete and overlooked == -1):
-        raise UnstableError(
-            "(A, E) has the eigenvalue −1, which keep_unstable cannot split off. Reduce the model with −A, "
-            "and change the signs of the reduced A back.",
-            -1,
-        )
-    for seed in range(MOST_KEPT):
-        if overlooked is None and not seed and pencil.surely_stable():
-            break
-        modes = unstable_modes(pencil, seed=seed)
-        if overlooked is not None and not seed and not len(modes.values):
-            modes = Modes(np.array([-solver.shift_for(overlooked)]), modes.vectors, modes.stable)
-        if in_band:
-            modes = growing(modes)
-        if not len(modes.values):
-            break
-        pencil = deflate(pencil, modes)
-        if isinstance(pencil, DeflatedPencil) and pencil.V.shape[1] > MOST_KEPT:
-            raise InputError(
-                f"More than {MOST_KEPT} modes are not stable, too many to keep. If the model is undamped, "
-                "give a band instead; if A has the wrong sign, negate it."
-            )
-    return replace(solver, pencil=pencil)
-
-
 def project(
     solver: SystemSolver, V: Matrix, W: Matrix, normalize: bool = False, precisely: bool = True
 ) -> Surrogate:
     """Project on bases in the user's units, with W* E V = I unless `normalize` has to see to it."""
-    (A, E), system, workers = solver.operators.given, solver.system, solver.operators.resources.workers
+    A, E = solver.operators.given
+    system = solver.system
+    workers = solver.operators.resources.workers
     if normalize:
         W = W @ adjoint(np.linalg.inv(inner(W, multiply(E, V, workers), workers)))
     right = solver.operators.units.right
@@ -134,7 +101,8 @@ def project(
 
 def deflated_part(solver: SystemSolver) -> list[Part]:
     """The modes that the solver's pencil has been rid of."""
-    if not isinstance(pencil := solver.pencil, DeflatedPencil):
+    pencil = solver.pencil
+    if not isinstance(pencil, DeflatedPencil):
         return []
     units = solver.operators.units
     return [Part.of(project(solver, units.from_states(pencil.V), units.H.from_states(pencil.W), True))]

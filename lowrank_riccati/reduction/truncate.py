@@ -36,9 +36,8 @@ def order_for(costs: Vector, request: Request, allowance: float = 0.0) -> int:
     assert request.tol is not None
     wanted = request.tol * costs.max(initial=0)
     # Where the allowance alone is too large, states that are far below it would gain nothing.
-    return min(
-        int(np.argmax(tails(costs) <= max(wanted - allowance, min(wanted, allowance) / 2))), resolved(costs)
-    )
+    allowed = max(wanted - allowance, min(wanted, allowance) / 2)
+    return min(int(np.argmax(tails(costs) <= allowed)), resolved(costs))
 
 
 def balancing_bases(
@@ -46,31 +45,33 @@ def balancing_bases(
 ) -> tuple[Matrix, Matrix, Vector]:
     """From Zq* E Zp, return the coefficients of Zp and Zq in the balanced bases, and all singular values."""
     U, hsv, Vh = np.linalg.svd(hankel, full_matrices=False)
-    bounds, order = tails(cost(hsv)), order_for(cost(hsv), request)
+    bounds = tails(cost(hsv))
+    order = order_for(cost(hsv), request)
     enough = int(np.argmax(bounds <= SURROGATE_SHARE * bounds[order]))
-    # Two values that are nearly equal belong to one resonance, and stay together.
     k = min(max(enough, order) + 2, resolved(hsv))
-    k += k < resolved(hsv) and hsv[k] > 0.9 * hsv[k - 1]
+    if k < resolved(hsv) and hsv[k] > 0.9 * hsv[k - 1]:
+        # Two values that are nearly equal belong to one resonance, and stay together.
+        k += 1
     root = 1 / np.sqrt(hsv[:k])
     return adjoint(Vh[:k]) * root, U[:, :k] * root, hsv
 
 
 def balance(surrogate: Surrogate, request: Request) -> tuple[Surrogate, Matrix, Matrix]:
-    """Balance a stable continuous-time surrogate by doubling. Return it with the factors of its Gramians."""
-    from ..dense.gramians import gramian_pair
-
-    Zp, Zq = gramian_pair(*surrogate.model[:3])
+    """Balance a stable surrogate by doubling. Return it with the factors of its Gramians."""
+    Zp, Zq = surrogate.gramian_factors()
     right, left, hsv = balancing_bases(adjoint(Zq) @ Zp, request)
     return surrogate.projected(Zp @ right, Zq @ left, hsv), Zp, Zq
 
 
 def truncate(surrogate: Surrogate, order: int, match_dc: bool = False) -> Surrogate:
     """Keep the first states. With `match_dc` the others follow them at once (Liu and Anderson)."""
-    (A, B, C, D, dt), identity = surrogate.model, np.eye(surrogate.order)
+    A, B, C, D, dt = surrogate.model
+    identity = np.eye(surrogate.order)
     V = W = identity[:, :order]
     if not match_dc or order == surrogate.order:
         return surrogate.projected(V, W, surrogate.hsv)
-    rest, fast = slice(order, None), A - (dt is not None) * identity
+    rest = slice(order, None)
+    fast = A if dt is None else A - identity
     try:
         follow = -np.linalg.solve(fast[rest, rest], np.hstack([A[rest, :order], B[rest]]))
     except np.linalg.LinAlgError:

@@ -11,6 +11,7 @@ from ..core import checks
 from ..core.errors import InputError, show_eigenvalue
 from ..core.linalg import Matrix, Operator, adjoint
 from ..pencils.manifold import evaluate_despite_redundancy
+from ..projection.response import Linear, full_response
 from ..solvers.options import LINEAR_METHODS, Options
 from ..solvers.session import collective, session
 
@@ -48,25 +49,15 @@ def transfer_function(
 def _evaluate(
     A: Operator, B: Matrix, C: Matrix, E: Operator | None, points: list[complex], options: Options
 ) -> Matrix:
-    shape, n = (len(points), len(C), B.shape[1]), len(B)
+    n = len(B)
     if not n or (isinstance(A, np.ndarray) and n <= DENSE and options.backend == "auto"):
-        A, E = A @ np.eye(n), np.eye(n) if E is None else E @ np.eye(n)
-        return np.array([_densely(A, B, C, E, point) for point in points], complex).reshape(shape)
-    values: list[Matrix] = []
+        A = A @ np.eye(n)
+        E = np.eye(n) if E is None else E @ np.eye(n)
+        return np.array([_densely(A, B, C, E, point) for point in points], complex)
+    shifts = [-point if point.imag else -point.real for point in points]
     with session(A, E, options, min(B.shape[1], len(C))) as operators:
-        pencil = operators.plain()
-        # The narrower of B and C* takes the solves.
-        dual = len(C) < B.shape[1] and pencil.has_adjoint
-        lanes = pencil.factorizations.lanes
-        operators.resources.memory = 0  # No point comes twice.
-        for first in range(0, len(points), lanes):
-            shifts = [-point if point.imag else -point.real for point in points[first : first + lanes]]
-            try:
-                if dual:
-                    solves = pencil.H.solve([shift.conjugate() for shift in shifts], adjoint(C), 1e-12)
-                    values += [-adjoint(V) @ B for V in solves]
-                else:
-                    values += [-C @ V for V in pencil.solve(shifts, B, 1e-12)]
-            except SingularShift as error:
-                raise _pole(-error.shift) from None
-    return np.array(values, complex).reshape(shape)
+        pencil = Linear(operators.plain())
+        try:
+            return -full_response(pencil, B, adjoint(C), shifts, 1e-12, keep=False)
+        except SingularShift as error:
+            raise _pole(-error.shift) from None

@@ -7,26 +7,30 @@ from typing import Any
 
 import numpy as np
 
-from ..core.errors import InputError
-from ..core.linalg import Matrix, adjoint
+from ..core.errors import InputError, warn
+from ..core.linalg import Matrix, Vector, adjoint
 from ..core.results import LowRankSolution
 from ..iterations.gauge import RESONANT
+from ..iterations.poles import Poles, poles_near, poles_near_axis
+from ..iterations.spectrum import unstable_error
 from ..pencils.base import Pencil
 from ..pencils.descriptor import DescriptorPencil
 from ..pencils.operators import Operators
+from ..projection.first_order import pencil_frequency
+from ..projection.response import ACCURACY, Linear, full_response
+from ..projection.sweep import Band
 from ..solvers.goal import Goal
-from ..solvers.linear import solve_linear
+from ..solvers.journal import GaveUp
+from ..solvers.linear import attempt_linear
 from ..solvers.options import Options
 from ..solvers.riccati import solve_riccati
 from ..solvers.session import require_room, session
 from .system import System
 
-#: The relative residual to which an iterative back end evaluates the transfer function.
-EVALUATION = 1e-11
-#: The most corrections of a direct solve on the axis.
-REFINEMENTS = 5
-#: The outputs take the solves of an evaluation if the inputs are this many times as many.
-LOPSIDED = 2
+#: The most resonances that get a factorization of their own, so that ADI sees them.
+MOST_ATTENDED = 32
+
+Pair = tuple[LowRankSolution, LowRankSolution]
 
 
 def require_system(system: Any) -> System:
@@ -66,10 +70,20 @@ class SystemSolver:
         units = self.operators.units
         return units.to_equations(self.system.B), units.H.to_equations(adjoint(self.system.C))
 
-    def gramian(self, observability: bool, goal: Goal, X0: LowRankSolution | None = None) -> LowRankSolution:
+    @property
+    def _is_self_dual(self) -> bool:
+        """Whether A and E are Hermitian and C = B*, so that the two Gramians are one."""
+        left, right = self.operators.units
+        if not self.pencil.hermitian or not np.array_equal(self.system.C, adjoint(self.system.B)):
+            return False
+        return left is None or right is None or np.allclose(left / left[0], right / right[0], 1e-14, 0)
+
+    def attempt_gramian(
+        self, observability: bool, goal: Goal, X0: LowRankSolution | None = None, switch: bool = True
+    ) -> LowRankSolution | GaveUp:
         """Solve for one of the two Gramians, as far as the other port's view of it needs."""
         ports = self.system.B, adjoint(self.system.C)
-        return solve_linear(
+        X = attempt_linear(
             self.operators,
             self.pencil,
             ports[observability],
@@ -77,19 +91,77 @@ class SystemSolver:
             transposed=observability,
             discrete=self.system.dt is not None,
             X0=X0,
+            switch=switch,
             goal=replace(goal, outputs=ports[not observability]),
         )
+        if not isinstance(X, GaveUp) or self.options.strict or not switch:
+            return X
+        # With strict=False, the user takes what has been reached when no other method is to take over.
+        if goal.is_bare:
+            warn(f"{X.account} The result may be far off.")
+        return X.partial
 
-    def gramians(self, goal: Goal) -> tuple[LowRankSolution, LowRankSolution]:
-        """Solve for both Gramians."""
+    def attempt_gramians(self, goal: Goal, start: Pair | None = None, switch: bool = True) -> Pair | GaveUp:
+        """Solve for both Gramians, going on from `start` if that is given."""
         require_room("C", self.system.C.T, self.operators.resources)
-        P, Q = self.gramian(False, goal), self.gramian(True, goal)
+        P0, Q0 = start or (None, None)
+        P = self.attempt_gramian(False, goal, P0, switch)
+        if isinstance(P, GaveUp):
+            return P
+        if self._is_self_dual:
+            return P, P
+        Q = self.attempt_gramian(True, goal, Q0, switch)
+        if isinstance(Q, GaveUp):
+            return Q
         # A resonance that only C stirs up was hidden from P's gauge, but is not from the shifts now kept.
         new = np.setdiff1d(Q.stats.shifts, P.stats.shifts)
         if P.converged and (np.abs(new.imag) > RESONANT * np.abs(new.real)).any():
-            again = self.gramian(False, goal, X0=P)
+            again = self.attempt_gramian(False, goal, P, switch)
+            if isinstance(again, GaveUp):
+                return again
             P = again if again.stats.iterations else P
         return P, Q
+
+    def gramian(self, observability: bool, goal: Goal, X0: LowRankSolution | None = None) -> LowRankSolution:
+        """`attempt_gramian`, for a caller who knows no other way."""
+        X = self.attempt_gramian(observability, goal, X0)
+        if isinstance(X, GaveUp):
+            raise X.error()
+        return X
+
+    def gramians(self, goal: Goal, start: Pair | None = None) -> Pair:
+        """`attempt_gramians`, for a caller who knows no other way."""
+        solutions = self.attempt_gramians(goal, start)
+        if isinstance(solutions, GaveUp):
+            raise solutions.error()
+        return solutions
+
+    def poles_near_axis(self, known: Vector, band: Band | None = None, is_dissipative: bool = False) -> Poles:
+        """The eigenvalues that are not stable, and the sharp ones in a band that are not `known` already."""
+        if band is not None:
+            band = pencil_frequency(band[0], self.system.dt), pencil_frequency(band[1], self.system.dt)
+        return poles_near_axis(self.pencil, band, self.ports, known, is_dissipative)
+
+    def poles_near(self, guesses: Vector) -> Poles:
+        """The pencil's eigenvalues next to the guesses."""
+        return poles_near(self.pencil, guesses, self.ports)
+
+    def offending(self, poles: Poles, band: Band | None = None) -> Poles:
+        """The poles of the transfer function that are not stable. In a band it may have undamped ones."""
+        is_marginal = poles.is_marginal
+        if band is not None:
+            is_marginal = is_marginal & (np.abs(poles.values.imag) <= poles.errors)
+        return poles[(poles.is_growing | is_marginal) & (poles.peaks > 0)]
+
+    def refuse_unstable(self, poles: Poles) -> None:
+        """Raise `UnstableError` for the first offending pole."""
+        for value in self.offending(poles).values:
+            raise unstable_error(self.pencil, value)
+
+    def attend_to(self, poles: Poles) -> None:
+        """Factor at the mirror images of the highest poles: a solve judges its residual at kept shifts."""
+        highest = poles.values[np.argsort(-poles.peaks)[:MOST_ATTENDED]]
+        self.pencil.prepare(highest.conj().tolist())
 
     def riccati(self, dual: bool, **terms: Any) -> LowRankSolution:
         """Solve the control equation, or the `dual` filter equation."""
@@ -108,44 +180,17 @@ class SystemSolver:
         """Undo `shift_for`."""
         return complex(-shift if self.system.dt is None else (1 - shift) / (1 + shift))
 
-    def _refined(self, shift: complex, V: Matrix, sources: Matrix, tests: Matrix) -> Matrix:
-        """Correct a solve beside a sharp resonance, where a small backward error is a large forward one."""
-        pencil = self.pencil
-        for step in range(REFINEMENTS):
-            AV = pencil.apply_A_precisely(V) if step else pencil.apply_A(V)
-            (correction,) = pencil.solve([shift], sources - AV - shift * pencil.apply_E(V), 1e-2)
-            V = V + correction
-            if np.linalg.norm(adjoint(tests) @ correction) <= 10 * EVALUATION * np.linalg.norm(
-                adjoint(tests) @ V
-            ):
-                break
-        return V
-
-    def response(
-        self, shifts: Sequence[complex], accuracy: float = EVALUATION, refine: bool = True
-    ) -> Matrix:
+    def response(self, shifts: Sequence[complex], accuracy: float = ACCURACY, refine: bool = True) -> Matrix:
         """The transfer function at the points of these shifts, without its polynomial part but for D.
 
-        An iterative back end solves to the relative residual `accuracy`.
+        An iterative back end solves to the relative residual `accuracy`. A direct one can `refine`.
         """
-        pencil, (B, F), is_exact = self.pencil, self.ports, self.pencil.factorizations.engine.exact
-        is_dual = LOPSIDED * F.shape[1] < B.shape[1] and pencil.has_adjoint
-        sources = pencil.H.project_left(F) if is_dual else pencil.project_left(B)
-        values, lanes = [], pencil.factorizations.lanes
-        for first in range(0, len(shifts), lanes):
-            group = shifts[first : first + lanes]
-            if is_dual:
-                solves = pencil.H.solve([s.conjugate() for s in group], sources, accuracy)
-                values += [adjoint(V) @ B for V in solves]
-            else:
-                for s, V in zip(group, pencil.solve(group, sources, accuracy), strict=True):
-                    values.append(
-                        adjoint(F)
-                        @ (self._refined(s, V, sources, F) if refine and s.imag and is_exact else V)
-                    )
-        # The Cayley pencil's Ã + s Ẽ is (1 + s)/√2 times A − z E.
-        factors = np.ones(len(shifts)) if self.system.dt is None else (1 + np.array(shifts)) / np.sqrt(2)
-        return self.D - factors[:, None, None] * np.reshape(values, (len(shifts), *self.D.shape))
+        refine = refine and self.pencil.factorizations.engine.exact
+        values = full_response(Linear(self.pencil), *self.ports, shifts, accuracy, refine)
+        if self.system.dt is not None:
+            # The Cayley pencil's Ã + s Ẽ is (1 + s)/√2 times A − z E.
+            values *= (1 + np.reshape(shifts, (-1, 1, 1))) / np.sqrt(2)
+        return self.D - values
 
 
 @contextmanager
