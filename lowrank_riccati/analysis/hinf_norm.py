@@ -9,47 +9,30 @@ from typing import Unpack
 import numpy as np
 
 from ..core.errors import warn
-from ..core.linalg import Vector
-from ..projection.surrogate import Surrogate
-from ..projection.sweep import axis, gains, judged_frequencies, local_maxima, polish
-from ..reduction.balanced import by_first_route
+from ..projection.sweep import axis, gains
+from ..reduction.plan import Plan, planned
 from ..reduction.request import Request
-from ..reduction.routes import Route
 from ..solvers.options import Keywords
 from ..solvers.session import collective
 from ..systems.gramians import linear_options
+from ..systems.peaks import highest_peaks
 from ..systems.system import System
 
 #: The relative difference between surrogate and full model that is aimed for, and the most without a warning.
 AGREEMENT, ACCEPTABLE = 1e-6, 1e-4
 #: The most surrogates, and the factor in accuracy from one to the next.
 ATTEMPTS, DEEPER = 3, 1e-2
-#: A peak that the grid sees below this share of the highest cannot be the highest. No more are polished.
-RIVAL, MOST_RIVALS = 0.8, 200
-#: Each round of polishing narrows a peak's place five times.
-POLISHES = 8
 
 
-def _peaks(surrogate: Surrogate) -> Vector:
-    """The frequencies of the highest peaks, highest first."""
-
-    def heights(frequencies: Vector) -> Vector:
-        return gains(surrogate.sweep(axis(frequencies, surrogate.model.dt)))
-
-    values = heights(grid := judged_frequencies([surrogate.sweep], None))
-    rivals = [i for i in local_maxima(values, MOST_RIVALS) if values[i] >= RIVAL * values.max()]
-    places = sorted((polish(heights, grid, i, POLISHES) for i in rivals), key=lambda pair: -pair[1])
-    return np.array([place for place, _ in places])
-
-
-def _norm(route: Route) -> float:
-    accuracy, dt = AGREEMENT, route.system.dt
+def _norm(plan: Plan) -> float:
+    accuracy, dt = AGREEMENT, plan.route.system.dt
     for _ in range(ATTEMPTS):
-        surrogate = route.approximate(accuracy)
+        surrogate = plan.approximate(accuracy)
+        route = plan.route
         if len(route.polynomial) > 1:
             warn("The transfer function is improper: it grows like s, so its norm is infinite.", UserWarning)
             return np.inf
-        frequencies = _peaks(surrogate)
+        frequencies = highest_peaks(surrogate.sweep).frequencies
         evidence = route.evaluate(frequencies, off_axis=False)
         # At zero the full model is evaluated just beside the point, so it only corrects the surrogate.
         misses = evidence.values - surrogate.sweep.by_solves(evidence.points)
@@ -98,4 +81,5 @@ def hinf_norm(system: System, **options: Unpack[Keywords]) -> float:
     3.0
     """
     checked = linear_options(system, options)
-    return by_first_route(system, Request(None, AGREEMENT), checked, options.get("tol"), _norm)
+    with planned(system, Request(None, AGREEMENT), checked, options.get("tol")) as plan:
+        return _norm(plan)
