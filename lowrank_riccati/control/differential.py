@@ -4,137 +4,156 @@ X(t) lies close to a rational Krylov space of A* and C* at all times (Kirsten an
 grows until X and the gain have settled at every scale of time, and the small equation is solved by doubling.
 """
 
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from itertools import count
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
 from ..core import checks
-from ..core.errors import ConvergenceError, InputError, warn
-from ..core.factors import Factored, beside, combine, inner
+from ..core.errors import ConvergenceError, InputError, NoSolutionError, warn
+from ..core.factors import Factored, beside
 from ..core.linalg import Matrix, Vector, adjoint
 from ..core.results import LowRankSolution, Progress, Stats
-from ..iterations.subspace import Subspace
+from ..iterations.basis import NotDefinite
 from ..pencils.operators import Operators
-from ..solvers.cost import inverse_root
+from ..solvers.cost import Cost, inverse_root
+from ..solvers.equations import Riccati
 from ..solvers.journal import reporter
 from ..solvers.methods import goes_dense
 from ..solvers.options import Keywords, Options
+from ..solvers.riccati import checked_cost, require_fit, riccati_equation
 from ..solvers.session import collective, require_room, session
-from .basis import LadderBasis
+from ..solvers.structured import find_structure
+from .basis import PencilSpace, Space, SplitSubspace, StructureSpace, penalized_states
+from .projected import ProjectedEquation, Sketch, largest_change
 from .trajectory import Trajectory
 
 #: The default `tol`: the relative change at which X and K have settled. It is the error of the last but one.
 SETTLED = 1e-7
-#: Changes below this that have not halved in so many rounds are rounding errors.
-NOISE, PATIENCE = 1e-5, 6
+#: Without a `tol`, an error up to this is no reason for a warning.
+HARMLESS = 1e-6
+#: Changes below this that have not halved in `PATIENCE` rounds are rounding errors.
+NOISE = 1e-5
+PATIENCE = 6
+#: A round that gains less than this factor looks for a resonance to put a pole at.
+GOOD_GAIN = 5.0
 #: The dense work grows with the cube of the dimension, which ends the projection here.
 LARGEST = 1200
-#: Up to this ratio of rates, a plain projection leaves the slow modes the digits that `SETTLED` asks for.
-GRADED = 1e9
-#: The random rows by which the residual's norm is estimated, to about 25%.
-SKETCH = 24
 
 
-class _Data(NamedTuple):
-    """In well-scaled units: B R^(−1/2), C*, and the factor of X0."""
+class _Settled(NamedTuple):
+    """The equation on its last basis, and by how much that basis may be off."""
 
-    G: Matrix
-    W: Matrix
-    Z0: Matrix
-
-
-class _Projection:
-    """The equation on the present `space`, for X = V `right` Y `right`* V*."""
-
-    def __init__(self, space: Subspace, data: _Data) -> None:
-        from ..dense.iterations.flow import DifferentialEquation
-
-        self._space, self._data, pencil = space, data, space.pencil
-        self.H, self.right, left = space.standard_form(GRADED)
-        self.G = adjoint(self.right) @ inner(space.V, data.G, pencil.resources.workers)
-        self.w, z = (adjoint(left) @ space.test(M) for M in (data.W, pencil.apply_E(data.Z0)))
-        self.start = z @ adjoint(z)
-        self.equation = DifferentialEquation(adjoint(self.H), *(M @ adjoint(M) for M in (self.G, self.w)))
-
-    def at_all_scales(self, first: float, last: float) -> dict[int, Matrix]:
-        """V* X V at the times `last`/count from `first` on, by count: one chain of doublings gives all."""
-        from ..dense.iterations.flow import repeated
-
-        samples = {}
-        for flow, count in self.equation.flows(last):
-            if count <= 2 * last / first:
-                samples[count] = flow(self.start)
-        samples[1] = samples[1] if count == 1 else repeated(flow, count, self.start)
-        self.rates = np.linalg.eigvals(self.H - samples[1] @ self.equation.G)
-        return {count: self.right @ Y @ adjoint(self.right) for count, Y in samples.items()}
-
-    def at(self, times: Vector) -> Matrix:
-        """Y at the times, in their order. Steps of one length share their flow."""
-        from ..dense.iterations.flow import repeated
-
-        Y, now, step = self.start, 0.0, np.nan
-        solutions = np.empty((len(times), *Y.shape), np.result_type(Y, *self.equation))
-        for k in np.argsort(times):
-            if times[k] > now * (1 + 1e-13) and Y.size:
-                if not abs(now + step - times[k]) <= 1e-13 * times[k]:
-                    step = times[k] - now
-                    *_, (flow, count) = self.equation.flows(step)
-                Y, now = repeated(flow, count, Y), now + step
-            solutions[k] = Y
-        return solutions
-
-    def residuals(self, solutions: Matrix) -> Vector:
-        """Estimate the Frobenius norms of (A V − E V H) Y (E V)* and its adjoint, in well-scaled units."""
-        space, (pencil, W) = self._space, (self._space.pencil, self._data.W)
-        rows = np.random.default_rng(0).standard_normal((pencil.n, 2 * SKETCH)) / np.sqrt(SKETCH)
-        (A, _), (E, other) = (np.vsplit(M @ self.right, 2) for M in pencil.sandwich(rows, space.V))
-        lacks = (A - E @ self.H) @ solutions @ adjoint(other)
-        slope = self.H @ self.start
-        scale = Factored.positive(W).norm() + np.linalg.norm(E @ slope @ adjoint(E), 2)
-        return np.sqrt(2) * np.linalg.norm(lacks, axis=(1, 2)) / (scale or 1)
+    small: ProjectedEquation
+    change: float = 0.0
+    rounds: int = 0
+    method: str = "dense"
 
 
-def _change(old: dict[int, Matrix], new: dict[int, Matrix], G: Matrix) -> float:
-    """The largest relative change of X, and of X G, at any of the times."""
-    changes: list[Any] = [0.0]
-    for count in old.keys() & new.keys():
-        gap = new[count] - np.pad(old[count], (0, len(G) - len(old[count])))
-        # What has decayed from X0 is judged against the rounding errors that X0 leaves.
-        floor = 1e-8 * np.linalg.norm(new[max(new)])
-        changes.append(np.linalg.norm(gap) / (max(np.linalg.norm(new[count]), floor) or 1))
-        changes.append(
-            np.linalg.norm(gap @ G) / (max(np.linalg.norm(new[count] @ G), floor * np.linalg.norm(G)) or 1)
-        )
-    return float(max(changes))
+def _has_stalled(changes: list[float]) -> bool:
+    before = min(changes[:-PATIENCE], default=np.inf)
+    return before < NOISE and before < 2 * min(changes[-PATIENCE:])
 
 
-def _settle(
-    basis: LadderBasis, data: _Data, times: Vector, options: Options
-) -> tuple[_Projection, list[float]]:
-    """Grow the basis until the solution no longer changes. Return the last projection, and all changes."""
-    space, report, changes, overflows = basis.space, reporter(options), list[float](), 0
+def _settle(space: Space, equation: Riccati, Z0: Matrix, times: Vector, options: Options) -> _Settled:
+    """Grow the space until the solution no longer changes, at any scale of time."""
+    problem = equation.standard
+    phase = problem.pencil.resources.phase
+    sketch = Sketch(problem)
+    report = reporter(options)
+    first, last = times[times > 0].min(), times.max()
+    changes: list[float] = []
+    failures = count(1)
     samples = None
     while True:
-        with space.pencil.resources.phase("projected"):
-            small, before = _Projection(space, data), samples
+        with phase("projected"):
+            small = ProjectedEquation(space.galerkin(), problem, Z0, sketch)
+            if space.is_whole:
+                return _Settled(small, 0.0, len(changes) + 1, "projection")
+            rates = np.linalg.eigvals(small.H)
             try:
-                samples = small.at_all_scales(times[times > 0].min(), times.max())
-            except ConvergenceError:
+                solutions = small.at_all_scales(first, last)
+            except (ConvergenceError, NoSolutionError):
                 # The projection of a stable model may be unstable, but not for long.
-                if (overflows := overflows + 1) > 3 * PATIENCE or space.dimension == space.pencil.order:
+                if next(failures) > 3 * PATIENCE:
                     raise
-                basis.grow(np.linalg.eigvals(small.H))
+                space.grow(rates)
                 continue
-        if space.dimension == space.pencil.order:
-            return small, [*changes, 0.0]
+            before = samples
+            samples = {time: small.sample(Y, time) for time, Y in solutions.items()}
         if before is not None:
-            changes.append(_change(before, samples, inner(space.V, data.G, space.pencil.resources.workers)))
+            changes.append(largest_change(before, samples))
             report(Progress(len(changes), changes[-1], space.dimension, "projection"))
-            is_noise = min(changes[:-PATIENCE], default=1) < min(NOISE, 2 * min(changes[-PATIENCE:]))
-            if changes[-1] <= options.tol or is_noise or space.dimension > LARGEST:
-                return small, changes
-        basis.grow(np.r_[small.rates, np.linalg.eigvals(small.H)])
+            if changes[-1] <= options.tol or _has_stalled(changes) or len(small.H) > LARGEST:
+                return _Settled(small, changes[-1], len(changes), "projection")
+        is_slow = len(changes) > 2 and changes[-2] < GOOD_GAIN * changes[-1]
+        resonance = small.lacking_resonance(solutions[last], last) if is_slow else None
+        with phase("orthogonalization"):
+            space.grow(np.r_[rates, np.linalg.eigvals(small.closed_loop(solutions[last]))], resonance)
+
+
+def _project(
+    operators: Operators, equation: Riccati, B: Matrix, Z0: Matrix, times: Vector, options: Options
+) -> _Settled:
+    """Choose the space: the whole one, that of a structure, or that of the pencil. Z0 is in its units."""
+    pencil, problem = equation.pencil, equation.standard
+    dtype = float if equation.is_real and not np.iscomplexobj(Z0) else complex
+    sources = beside(equation.constant.Z, equation.S, pencil.apply_E(Z0))
+    sources = sources[:, sources.any(axis=0)]
+    subspace = SplitSubspace(pencil, dtype, penalized_states(operators))
+    if goes_dense(pencil, sources.shape[1], options):
+        subspace.fill()
+        return _Settled(ProjectedEquation(subspace.galerkin(), problem, Z0, Sketch(problem)))
+
+    # With no time beyond zero, any other will do for the poles.
+    times = times if times.any() else np.ones(1)
+    first, last = times[times > 0].min(), times.max()
+    settle = partial(_settle, equation=equation, Z0=Z0, times=times, options=options)
+    outputs = adjoint(equation.units.from_equations(sources))
+    structure = find_structure(operators, options, B, outputs, np.zeros((len(outputs), B.shape[1])))
+    if structure is not None and sources.size:
+        with suppress(NotDefinite):
+            return settle(StructureSpace(structure, pencil, equation.units, first, last))
+    return settle(PencilSpace(subspace, sources, first, last))
+
+
+def _solve(
+    operators: Operators, B: Matrix, cost: Cost, Z0: Matrix, times: Vector, options: Options
+) -> Trajectory:
+    resources = operators.resources
+    require_room("X0", Z0, resources)
+    operators.rescale(B if B.size else None, cost.C if B.size else None)
+    plant = operators.pencil()
+    require_fit(operators, B, cost, transposed=True, gain_only=False)
+    equation = riccati_equation(operators, plant, B, cost, discrete=False)
+    units = equation.units
+    settled = _project(
+        operators, equation, B, equation.pencil.project_right(units.to_states(Z0)), times, options
+    )
+    small = settled.small
+    with resources.phase("projected"):
+        solutions = small.at(times)
+    with resources.phase("verification"):
+        error = max(settled.change, small.rounding_error(times, solutions))
+        residuals = np.array([small.residual(Y) for Y in solutions])
+    # From the factors of Y the gain keeps digits that a large Y itself has lost.
+    inputs = equation.input_basis @ adjoint(small.G)
+    backend = plant.factorizations.name
+    return Trajectory(
+        times=times,
+        basis=units.from_states(small.galerkin.lift(np.eye(len(small.H)))),
+        coordinates=np.array([Y.to_dense() for Y in solutions]),
+        _small_gains=np.array([(inputs @ Y.Z * Y.signs) @ adjoint(Y.Z) for Y in solutions]),
+        _cross_gain=np.linalg.solve(equation.R, adjoint(units.from_equations(equation.S))),
+        _E=operators.given[1],
+        residuals=residuals,
+        error=error,
+        converged=error <= options.tol,
+        stats=Stats(settled.method, backend, settled.rounds, *resources.totals()),
+    )
 
 
 def _initial_factor(X0: Any, n: int) -> Matrix:
@@ -157,42 +176,16 @@ def _initial_factor(X0: Any, n: int) -> Matrix:
     return X[X.signs > 0].Z
 
 
-def _solve(
-    operators: Operators, B: Matrix, C: Matrix, T: Matrix, Z0: Matrix, times: Vector, options: Options
-) -> Trajectory:
-    operators.rescale(B if B.size else None, C if B.size else None)
-    pencil, units, workers = operators.pencil().H, operators.units.H, operators.resources.workers
-    operators.require_consistent(B, False)
-    operators.require_consistent(adjoint(C), True)
-    data = _Data(
-        pencil.H.project_left(units.H.to_equations(B @ T)),
-        pencil.project_left(units.to_equations(adjoint(C))),
-        pencil.project_right(units.to_states(Z0)),
-    )
-    sources = beside(data.W, pencil.apply_E(data.Z0))
-    sources = sources[:, sources.any(axis=0)]
-    require_room("C", sources, operators.resources)
-    is_real = not (pencil.is_complex or any(map(np.iscomplexobj, data)))
-    if dense := goes_dense(pencil, sources.shape[1], options):
-        space = Subspace(pencil, float if is_real else complex)
-        space.fill()
-    else:
-        space = (basis := LadderBasis(pencil, sources, times.max(), is_real)).space
-    if dense or not space.dimension or not times.any():
-        small, changes = _Projection(space, data), [0.0]
-    else:
-        small, changes = _settle(basis, data, times, options)
-    with operators.resources.phase("projected"):
-        coordinates = small.at(times)
-    with operators.resources.phase("verification"):
-        residuals, V = small.residuals(coordinates), combine(space.V, small.right, workers)
-    method, (factorizations, solves, seconds) = (
-        "dense" if dense else "projection",
-        operators.resources.totals(),
-    )
-    stats = Stats(method, pencil.factorizations.name, len(changes), factorizations, solves, seconds)
-    V, inputs, E, error = units.from_states(V), T @ adjoint(small.G), operators.given[1], changes[-1]
-    return Trajectory(times, V, coordinates, inputs, E, residuals, error, error <= options.tol, stats)
+def _complain(result: Trajectory, options: Options) -> None:
+    shortfall = f"X or K may be off by {result.error:.1e}, above tol = {options.tol:.1e}"
+    if result.basis.shape[1] <= LARGEST or result.error <= NOISE:
+        warn(f"{shortfall}: that is the level of rounding errors, which more vectors do not lower.")
+    elif options.strict:
+        raise ConvergenceError(
+            f"{shortfall}, with {result.basis.shape[1]} vectors: the model is too weakly damped or too stiff "
+            "for one basis. Loosen tol, or reduce the model first.",
+            result,
+        )
 
 
 @collective
@@ -204,10 +197,11 @@ def differential_riccati(
     *,
     E: Any = None,
     R: Any = None,
+    S: Any = None,
     X0: Any = None,
     **options: Unpack[Keywords],
 ) -> Trajectory:
-    """Solve E* X' E = A* X E + E* X A − E* X B R⁻¹ B* X E + C* C from X(0) = X0.
+    """Solve E* X' E = A* X E + E* X A − (E* X B + S) R⁻¹ (B* X E + S*) + C* C from X(0) = X0.
 
     The control that is optimal on a horizon T is u(t) = −K(T − t) x(t). Neither must A be stable, nor the
     algebraic equation have a solution. With a B of no columns this is the differential Lyapunov equation.
@@ -220,6 +214,8 @@ def differential_riccati(
         The times t ≥ 0 at which X is wanted, in any order. Evenly spaced ones cost least.
     R
         Positive definite.
+    S
+        The n × m cross term, by default zero. If C* C − S R⁻¹ S* is indefinite, so may X be.
     X0
         Positive semidefinite: a `LowRankSolution`, an n × n matrix, or a narrower factor Z for Z Z*.
     **options
@@ -229,12 +225,20 @@ def differential_riccati(
     Returns
     -------
     Trajectory
-        Its item k is the `LowRankSolution` at `times[k]`. `K` holds all gains, and `error` the last change.
+        Its item k is the `LowRankSolution` at `times[k]`. `K` holds all gains, and `error` estimates
+        their relative error.
 
     Raises
     ------
     ConvergenceError
         If X has no low rank, or outgrows floating point.
+    NoSolutionError
+        If S lets X escape to infinity before the last time.
+
+    Warns
+    -----
+    AccuracyWarning
+        If rounding errors keep `error` above `tol`, or without a `tol` above 1e-6.
 
     Examples
     --------
@@ -243,26 +247,23 @@ def differential_riccati(
     True
     """
     checked = Options.parse(options, ("auto", "dense"))
-    checked = replace(checked, tol=SETTLED) if options.get("tol") is None else checked
+    is_tol_given = options.get("tol") is not None
+    checked = checked if is_tol_given else replace(checked, tol=SETTLED)
     A = checks.square_operator("A", A)
-    n, times = A.shape[0], checks.dense_matrix("times", times).ravel().copy()
+    n = A.shape[0]
+    times = checks.dense_matrix("times", times).ravel().copy()
     E = None if E is None else checks.square_operator("E", E, n)
-    B, C = checks.dense_matrix("B", B, rows=n), checks.dense_matrix("C", C, columns=n)
+    B = checks.dense_matrix("B", B, rows=n)
+    C = checks.dense_matrix("C", C, columns=n)
     if np.iscomplexobj(times) or not times.size or times.min() < 0:
         raise InputError("times must be one or more real numbers t ≥ 0, counted from X0.")
-    T, signs = inverse_root(checks.weight_matrix("R", R, B.shape[1]))
+    cost = checked_cost(C, B.shape[1], R=R, S=S)
+    _, signs = inverse_root(cost.R)
     if (signs < 0).any():
         raise InputError("R must be positive definite: otherwise X may escape to infinity in finite time.")
     Z0 = _initial_factor(X0, n)
     with session(A, E, checked, len(C) + Z0.shape[1]) as operators:
-        result = _solve(operators, B, C, T, Z0, times, checked)
-    shortfall = f"X still changes by {result.error:.1e}, above tol = {checked.tol:.1e}"
-    if result.error > max(NOISE, checked.tol) and checked.strict:
-        raise ConvergenceError(
-            f"{shortfall}, with {result.basis.shape[1]} vectors: the model is too weakly damped or too stiff "
-            "for one basis. Loosen tol, or reduce the model first.",
-            result,
-        )
-    if not result.converged and result.error <= NOISE:
-        warn(f"{shortfall}, but more vectors do not lower that.")
+        result = _solve(operators, B, cost, Z0, times, checked)
+    if result.error > (checked.tol if is_tol_given else HARMLESS):
+        _complain(result, checked)
     return result

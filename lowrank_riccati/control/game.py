@@ -2,8 +2,8 @@
 
 A level γ can be had if and only if the Riccati equation with the weight −γ² on w has a stabilizing solution
 at which the game is concave in w, and whose gain for u alone stabilizes too (Doyle, Glover, Khargonekar and
-Francis, 1989; in discrete time, Başar and Bernhard, 1995). The last condition is equivalent to X ⪰ 0, but it is
-one on eigenvalues, and so does not depend on the coordinates.
+Francis, 1989; in discrete time, Başar and Bernhard, 1995). The last condition is equivalent to X ⪰ 0, but it
+is one on eigenvalues, and so does not depend on the coordinates.
 """
 
 from functools import cached_property

@@ -29,7 +29,8 @@ class Trajectory(Sequence[LowRankSolution]):
     residuals
         At each time the residual, estimated in well-scaled units, relative to its terms at 0.
     error
-        The relative change of X and K with the last enlargement of the basis: an estimate of their error.
+        An estimate of the relative error of X and K: the larger of their change with the last enlargement of
+        the basis, and of their distance from a second solution with other rounding errors.
     converged
         Whether that meets `tol`.
     stats
@@ -46,25 +47,26 @@ class Trajectory(Sequence[LowRankSolution]):
     times: Vector
     basis: Matrix
     coordinates: Matrix
-    #: R⁻¹ B* `basis`, and the model's E.
-    _inputs: Matrix
+    #: R⁻¹ B* `basis` `coordinates`[k] for each k, then R⁻¹ S* and the model's E.
+    _small_gains: Matrix
+    _cross_gain: Matrix
     _E: Operator | None
     residuals: Vector
     error: float
     converged: bool
     stats: Stats
 
-    def _gains(self, coordinates: Matrix) -> Matrix:
-        small = self._inputs @ coordinates
-        rows = small.reshape(len(small) * len(self._inputs), self.basis.shape[1]) @ adjoint(self.basis)
-        return (rows if self._E is None or not rows.size else rows @ self._E).reshape(
-            *small.shape[:2], len(self.basis)
-        )
+    def _gains(self, small: Matrix) -> Matrix:
+        count, m, r = small.shape
+        rows = small.reshape(count * m, r) @ adjoint(self.basis)
+        if self._E is not None and rows.size:
+            rows = rows @ self._E
+        return rows.reshape(count, *self._cross_gain.shape) + self._cross_gain
 
     @cached_property
     def K(self) -> Matrix:
-        """The gains R⁻¹ B* X E at all times, with the shape (times, m, n). They are formed on first use."""
-        return self._gains(self.coordinates)
+        """The gains R⁻¹ (B* X E + S*) at all times, with the shape (times, m, n), formed on first use."""
+        return self._gains(self._small_gains)
 
     def __len__(self) -> int:
         return len(self.times)
@@ -79,9 +81,12 @@ class Trajectory(Sequence[LowRankSolution]):
         if isinstance(k, slice):
             return [self[i] for i in range(len(self))[k]]
         small = Factored.graded(self.coordinates[k])
+        if not self._cross_gain.any():  # Then a negative part is a rounding error.
+            small = small[small.signs > 0]
         return LowRankSolution(
-            Z=self.basis @ small[small.signs > 0].Z,
-            K=self._gains(self.coordinates[k][None])[0],
+            Z=self.basis @ small.Z,
+            D=None if small.definite else np.diag(small.signs),
+            K=self._gains(self._small_gains[k][None])[0],
             residual=float(self.residuals[k]),
             converged=self.converged,
             history=np.zeros(0),

@@ -41,7 +41,7 @@ def checked_cost(C: Matrix, m: int, weight: Any = None, R: Any = None, S: Any = 
     )
 
 
-def _require_fit(operators: Operators, B: Matrix, cost: Cost, transposed: bool, gain_only: bool) -> None:
+def require_fit(operators: Operators, B: Matrix, cost: Cost, transposed: bool, gain_only: bool) -> None:
     """Refuse what does not fit the memory or the constraints."""
     # The filter equation has the system's B in the place of C, and messages use the user's letters.
     require_room("C" if transposed else "B", cost.C.T, operators.resources, steps=not gain_only)
@@ -131,7 +131,7 @@ def solve_riccati(
     """
     n, m = B.shape
     cost = checked_cost(C, m, weight, R, S, D)
-    _require_fit(operators, B, cost, transposed, gain_only)
+    require_fit(operators, B, cost, transposed, gain_only)
 
     # Choose the routes. The dense back end needs a regular E; else a small plant is iterated on whole.
     may_project = options.method == "auto" and K0 is None
@@ -175,7 +175,7 @@ def solve_riccati(
         driver.be_careful()
 
     # The second route. It declines all but lightly damped structures.
-    if may_project and equation.has_definite_R:
+    if may_project:
         outcome = solve_structure(operators, equation, X, driver, transposed, *_ports(B, cost, transposed))
         if outcome is not None:
             return driver.finish(equation, outcome, equation.gain(outcome.X) if gain_only else None)
