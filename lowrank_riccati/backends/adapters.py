@@ -1,4 +1,4 @@
-"""Engines that pass their work on: to a user's back end, or to an engine for a related matrix."""
+"""The engine that passes its work on to a user's back end."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from ..core.errors import ConvergenceError, InputError
-from ..core.linalg import Matrix, Operator, Sparse
+from ..core.linalg import Matrix, Operator
 from .protocol import Backend, Costs, Engine, SingularShift, Solver
 
 
@@ -70,74 +70,3 @@ class UserEngine(Engine):
         solve = 100.0 * self._E.shape[0] + 1e5
         costs = Costs(getattr(self._backend, "cost", 20) * solve, solve / 2, solve / 2, self._nbytes)
         return costs.as_complex() if is_complex else costs
-
-
-class _Relay(Engine):
-    def __init__(self, engine: Engine) -> None:
-        self.engine, self.exact, self.concurrent = engine, engine.exact, engine.concurrent
-        self.most_kept, self.by_column = engine.most_kept, engine.by_column
-
-    @property
-    def name(self) -> str:  # type: ignore[override]
-        return self.engine.name
-
-    def prepare(self) -> None:
-        self.engine.prepare()
-
-    def costs(self, is_complex: bool) -> Costs:
-        return self.engine.costs(is_complex)
-
-    def close(self) -> None:
-        self.engine.close()
-
-
-class _Scaled(Solver):
-    def __init__(self, solver: Solver, factor: complex) -> None:
-        self._solver, self._factor, self.nbytes = solver, factor, solver.nbytes
-
-    def solve(self, rhs: Matrix, adjoint: bool, accuracy: float) -> Matrix:
-        return self._solver.solve(rhs, adjoint, accuracy) / (
-            np.conj(self._factor) if adjoint else self._factor
-        )
-
-
-class CayleyEngine(_Relay):
-    """Solves with ((±A − E) + s (±A + E))/√2, which is a multiple of A ± (s − 1)/(s + 1) E."""
-
-    def __init__(self, engine: Engine, sign: int) -> None:
-        super().__init__(engine)
-        self._sign = sign
-
-    def factorize(self, shift: complex) -> Solver:
-        a, e = (self._sign, 1.0) if np.isinf(shift) else (self._sign * (shift + 1), shift - 1)
-        try:
-            return _Scaled(self.engine.factorize(e / a if a else np.inf), (a or e) * np.sqrt(0.5))
-        except SingularShift:
-            raise SingularShift(shift) from None
-
-
-class _Companion(Solver):
-    def __init__(self, solver: Solver, shift: complex, M: Sparse, D: Sparse) -> None:
-        self._solver, self._shift, self.nbytes = solver, shift, solver.nbytes
-        self._coupling = None if np.isinf(shift) else shift * M - D
-
-    def solve(self, rhs: Matrix, adjoint: bool, accuracy: float) -> Matrix:
-        f, g = np.split(rhs, 2)
-        if self._coupling is None:
-            return np.vstack([f, self._solver.solve(g, adjoint, accuracy)])
-        if adjoint:
-            v = self._solver.solve(np.conj(self._shift) * g - f, True, accuracy)
-            return np.vstack([g - (self._coupling.T @ v.conj()).conj(), v])
-        q = self._solver.solve(self._coupling @ f - g, False, accuracy)
-        return np.vstack([q, f - self._shift * q])
-
-
-class SecondOrderEngine(_Relay):
-    """Solves with [[s I, I], [−K, s M − D]] by an engine for its Schur complement K − s D + s² M."""
-
-    def __init__(self, engine: Engine, M: Sparse, D: Sparse) -> None:
-        super().__init__(engine)
-        self._M, self._D = M, D
-
-    def factorize(self, shift: complex) -> Solver:
-        return _Companion(self.engine.factorize(shift), shift, self._M, self._D)

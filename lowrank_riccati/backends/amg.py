@@ -1,33 +1,33 @@
-"""Krylov solves preconditioned by algebraic multigrid, for problems whose factors would not fit.
+"""Krylov solves preconditioned by algebraic multigrid, for meshes whose factors would be large.
 
-Where CG or BiCGSTAB fails, GMRES (Saad and Schultz 1986) goes on, and after it a direct back end.
+Each column at each shift is a system of its own, and the systems are dealt out to the lanes. Where the
+iteration stalls, a direct back end takes over.
 """
 
-import threading
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
 from importlib.util import find_spec
+from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, gmres
 
+from .. import kernels
 from ..core.errors import ConvergenceError, show_eigenvalue
-from ..core.linalg import EPS, Matrix, Sparse, Vector
-from .family import Family
-from .krylov import bicgstab, conjugate_gradients
-from .multigrid import Level, VCycle
-from .protocol import Costs, Engine, Solver
+from ..core.linalg import Matrix, Vector
+from ..core.parallel import Workers
+from ..kernels.levels import System
+from ..kernels.terms import LANES
+from .aggregation import hierarchy_of
+from .family import Family, Point, coefficients_of, is_complex_point
+from .plain_multigrid import PlainMultigrid
+from .protocol import Costs, Engine, Inertia, Solver
 
-#: The cost of a solve, relative to CG on entries stored by rows. BiCGSTAB gets no credit for storage by
-#: diagonals: it sometimes fails, and then its time is lost.
-BANDED_COST, BICGSTAB_COST = 0.5, 2.0
-
-
-def _is_solved(matrix: Sparse, x: Vector, residual: float, accuracy: float) -> bool:
-    """Whether the true residual for a b of norm 1 is about as asked, or else is that of rounding."""
-    return residual < 1 and (
-        residual <= 2 * accuracy or residual <= 20 * EPS * float(np.linalg.norm(abs(matrix) @ np.abs(x)))
-    )
+#: The magnitudes in a row of a scalar finite-element operator add up to at most this many times its
+#: diagonal entry: 2 for finite differences, and more for quadratic or obtuse elements.
+ROW_SUM = 5.0
+#: Its convection adds up to at most this many times that entry.
+MILD_CONVECTION = 0.7
+#: No solve is asked for a relative residual below this.
+FINEST = 1e-14
 
 
 def has_pyamg() -> bool:
@@ -36,68 +36,55 @@ def has_pyamg() -> bool:
 
 
 def suits_multigrid(family: Family) -> bool:
-    """Whether (A, E) looks like a scalar elliptic operator, with mild convection at most."""
-    if len(family.terms) != 2 or family.is_complex:
+    """Whether the first term looks like a scalar elliptic operator, with mild convection at most."""
+    if family.is_quadratic or family.is_complex:
         return False
-    A, E = family.terms
+    A = family.terms[0]
     diagonal = A.diagonal()
-    if not ((diagonal < 0).all() and (E.diagonal() > 0).all()):
+    sign = np.sign(diagonal[0])
+    size = sign * diagonal
+    if not (size > 0).all() or (len(family.terms) == 2 and not (family.terms[1].diagonal() > 0).all()):
         return False
     # Such an operator nearly annihilates constants, and its diagonal about balances the rest.
-    balanced = abs(A).sum(axis=1) <= -2.5 * diagonal
-    return bool(balanced.mean() > 0.99 and (A.sum(axis=1) <= -1e-6 * diagonal).mean() > 0.8)
+    ones = np.ones(family.n)
+    is_balanced = abs(A) @ ones <= ROW_SUM * size
+    if not family.hermitian:
+        is_balanced &= abs(A - A.T) @ ones / 2 <= MILD_CONVECTION * size
+    return bool(is_balanced.mean() > 0.99 and (sign * (A @ ones) >= -1e-6 * size).mean() > 0.8)
 
 
-def amg_costs(family: Family) -> Costs:
+def amg_costs(family: Family, columns: int) -> Costs:
     """The costs at a real shift, for the ten or so iterations of an average relaxed solve."""
-    work = family.pattern.nnz + 4 * family.n
-    factor = BICGSTAB_COST if not family.hermitian else BANDED_COST if family.is_banded else 1
-    return Costs(14 * work + 2e6, 0, factor * (26 * work + 1.2e6), 20 * work)
+    work = max(term.nnz for term in family.terms) + 6 * family.n
+    column = 8 * work + 2e5 if kernels.are_worthwhile(family.n) else 70 * work + 2e6
+    # A shift holds no more than what its users note of it.
+    return Costs(1e5, 0, column if family.hermitian else 1.5 * column, 8 * family.n * columns)
 
 
-class _Preconditioned(Solver):
-    def __init__(self, engine: "Amg", shift: complex) -> None:
-        self._engine, self._shift = engine, shift
-        self._hermitian = engine.family.hermitian and not isinstance(shift, complex)
-        self._cycles: dict[bool, VCycle] = {}
-        self._direct: Solver | None = None
-        self._lock = threading.Lock()
-        self.nbytes = engine.costs(isinstance(shift, complex)).nbytes
+class _Shift(Solver):
+    """Multigrid has nothing to prepare for a shift. `direct` takes its place once it has failed there."""
 
-    def _cycle(self, adjoint: bool) -> VCycle:
-        with self._lock:
-            if adjoint not in self._cycles:
-                self._cycles[adjoint] = VCycle(self._engine.finest, self._shift, adjoint)
-            return self._cycles[adjoint]
-
-    def _iterate(self, b: Vector, adjoint: bool, accuracy: float) -> Vector | None:
-        cycle = self._cycle(adjoint)
-        matrix, size = cycle.matrix, np.linalg.norm(b)
-        if size == 0:
-            return np.zeros_like(b)
-        b, method = b / size, conjugate_gradients if self._hermitian else bicgstab
-        with np.errstate(all="ignore"):
-            x = method(matrix.__matmul__, cycle, b, accuracy)
-            if not _is_solved(matrix, x, residual := float(np.linalg.norm(b - matrix @ x)), accuracy):
-                start, M = x if residual < 1 else None, LinearOperator(matrix.shape, cycle, dtype=b.dtype)
-                x, _ = gmres(matrix, b, start, rtol=accuracy, M=M, restart=30, maxiter=4)
-                if not _is_solved(matrix, x, float(np.linalg.norm(b - matrix @ x)), accuracy):
-                    return None
-        return x * (size / cycle.scale)
+    def __init__(self, engine: "Amg", shift: Point) -> None:
+        self.engine = engine
+        self.shift = shift
+        self.direct: Solver | None = None
+        self.nbytes = engine.costs(is_complex_point(shift)).nbytes
 
     def solve(self, rhs: Matrix, adjoint: bool, accuracy: float) -> Matrix:
-        if self._direct is None:
-            iterate = partial(
-                self._iterate, adjoint=adjoint and not self._hermitian, accuracy=max(accuracy, 1e-14)
-            )
-            columns = list(map(iterate, rhs.T))
-            if all(column is not None for column in columns):
-                return np.array(columns).reshape(rhs.shape[::-1]).T
-            with self._lock:
-                if self._direct is None:
-                    self._direct = self._engine.fall_back(self._shift)
-                    self.nbytes += self._direct.nbytes
-        return self._direct.solve(rhs, adjoint, accuracy)
+        return self.engine.solve_all([self], [rhs], adjoint, accuracy, self.engine.workers)[0]
+
+    def inertia(self) -> Inertia | None:
+        return self.direct.inertia() if self.direct else None
+
+    def proves_negative_definite(self) -> bool:
+        return (
+            self.direct.proves_negative_definite() if self.direct else self.engine.is_definite(self.shift, -1)
+        )
+
+    def proves_positive_definite(self) -> bool:
+        return (
+            self.direct.proves_positive_definite() if self.direct else self.engine.is_definite(self.shift, 1)
+        )
 
 
 class Amg(Engine):
@@ -105,42 +92,149 @@ class Amg(Engine):
 
     name = "amg"
     exact = False
-    by_column = True
-    most_kept = 6
 
-    def __init__(self, family: Family, direct: Callable[[], Engine | None]) -> None:
+    def __init__(
+        self, family: Family, direct: Callable[[], Engine | None], workers: Workers, columns: int = 1
+    ) -> None:
         self.family = family
+        self.workers = workers
+        self._columns = columns
         self._make_direct = direct
         self._direct: Engine | None = None
-        self._lock = threading.Lock()
+        self._in_lanes = kernels.are_worthwhile(family.n) and not family.is_complex
+        self._methods: dict[bool, Any] = {}
+        self.batch = LANES if self._in_lanes else 1
 
     def prepare(self) -> None:
-        self.finest = Level(self.family.terms, self.family.hermitian)
+        self.hierarchy = hierarchy_of(self.family, self.workers)
+
+    def _method(self, transposed: bool) -> Any:
+        transposed = transposed and not self.hierarchy.is_symmetric
+        if transposed not in self._methods:
+            hierarchy = self.hierarchy.T if transposed else self.hierarchy
+            if self._in_lanes:
+                from ..kernels.multigrid import LaneMultigrid
+
+                self._methods[transposed] = LaneMultigrid(hierarchy)
+            else:
+                self._methods[transposed] = PlainMultigrid(hierarchy)
+        return self._methods[transposed]
+
+    def _coefficients(self, shift: Point) -> tuple[Vector, float]:
+        """The coefficients of the hierarchy's terms, with 1 as the largest, and the factor taken out."""
+        coefficients = coefficients_of(shift, len(self.family.terms)) * self.hierarchy.scales
+        factor = float(np.abs(coefficients).max()) or 1.0
+        return coefficients / factor, factor
+
+    def is_definite(self, shift: Point, sign: int) -> bool:
+        """Whether the matrix at this shift is shown to be definite, with this sign."""
+        if not self.family.hermitian or is_complex_point(shift):
+            return False
+        with np.errstate(all="ignore"):
+            return self._method(False).is_positive_definite(sign * self._coefficients(shift)[0])
 
     def factorize(self, shift: complex) -> Solver:
-        # Multigrid that has failed once would mostly fail again, and failing is slow.
-        return _Preconditioned(self, shift) if self._direct is None else self.fall_back(shift)
+        return self.factorize_all([shift], self.workers)[0]
 
-    def fall_back(self, shift: complex) -> Solver:
+    def factorize_all(self, shifts: Sequence[Point], workers: Workers) -> list[Solver]:
+        solvers = [_Shift(self, shift) for shift in shifts]
+        if self._direct is not None:
+            # Multigrid that has failed once would mostly fail again, and failing is slow.
+            self._fall_back(solvers)
+        return list(solvers)
+
+    def _fall_back(self, solvers: list[_Shift]) -> None:
         """Factor directly, and say so in the engine's name."""
-        with self._lock:
+        if self._direct is None:
+            self._direct = self._make_direct()
             if self._direct is None:
-                self._direct = self._make_direct()
-                if self._direct is None:
-                    raise ConvergenceError(
-                        f"The multigrid solve at the shift {show_eigenvalue(shift)} did not converge, and a "
-                        'direct factorization does not fit in memory. Use backend="mumps" on more machines, '
-                        "or pass a solver of your own as the backend."
-                    )
-                self._direct.prepare()
-                self.name, self.most_kept = f"amg+{self._direct.name}", self._direct.most_kept
-            return self._direct.factorize(shift)
+                shift = solvers[0].shift
+                where = (
+                    "some parameters" if isinstance(shift, tuple) else f"the shift {show_eigenvalue(shift)}"
+                )
+                raise ConvergenceError(
+                    f"The multigrid solve at {where} did not converge, and a direct factorization does not "
+                    'fit in memory. Use backend="mumps" on more machines, or pass a solver of your own as '
+                    "the backend."
+                )
+            self._direct.prepare()
+            self.name = f"amg+{self._direct.name}"
+            self.batch = self._direct.batch
+        factors = self._direct.factorize_all([solver.shift for solver in solvers], self.workers)
+        for solver, direct in zip(solvers, factors, strict=True):
+            solver.direct = direct
+            solver.nbytes = direct.nbytes
+
+    def _iterate(
+        self, shifts: list[Point], sides: list[Matrix], adjoint: bool, accuracy: float, in_energy: bool
+    ) -> list[Matrix | None]:
+        """Solve for each shift, or give None where that fails."""
+        method = self._method(adjoint)
+        scaled = [self._coefficients(shift) for shift in shifts]
+        # The adjoint is the conjugate of the transpose.
+        sides = [W.conj() if adjoint else W for W in sides]
+        solutions = [np.zeros(W.shape, W.dtype, order="F") for W in sides]
+
+        def failures(places: list[tuple[int, int]]) -> set[int]:
+            systems = []
+            for i, j in places:
+                coefficients, factor = scaled[i]
+                systems.append(
+                    System(coefficients.astype(sides[i].dtype), factor, sides[i][:, j], solutions[i][:, j])
+                )
+            with np.errstate(all="ignore"):
+                is_solved = method.solve(systems, max(accuracy, FINEST), in_energy)
+            return {i for (i, _), has_converged in zip(places, is_solved, strict=True) if not has_converged}
+
+        # Like shifts take like numbers of iterations. The least take longest, and are begun first.
+        order = sorted(range(len(shifts)), key=lambda i: -abs(scaled[i][0][0]))
+        vectors = []
+        for is_complex in (True, False):
+            alike = [i for i in order if np.iscomplexobj(sides[i]) == is_complex]
+            places = [(i, j) for i in alike for j in np.flatnonzero(sides[i].any(axis=0)).tolist()]
+            lanes = method.width(is_complex)
+            vectors += [places[first : first + lanes] for first in range(0, len(places), lanes)]
+        failed: set[int] = set().union(*self.workers.map(failures, vectors))
+        return [None if i in failed else X.conj() if adjoint else X for i, X in enumerate(solutions)]
+
+    def _solve(
+        self, solvers: Sequence[Any], sides: list[Matrix], adjoint: bool, accuracy: float, in_energy: bool
+    ) -> list[Matrix]:
+        solutions: list[Any] = [None] * len(solvers)
+        iterated = [i for i, solver in enumerate(solvers) if solver.direct is None]
+        shifts = [solvers[i].shift for i in iterated]
+        results = self._iterate(shifts, [sides[i] for i in iterated], adjoint, accuracy, in_energy)
+        for i, solution in zip(iterated, results, strict=True):
+            solutions[i] = solution
+
+        left = [i for i, solution in enumerate(solutions) if solution is None]
+        if stalled := list(dict.fromkeys(solvers[i] for i in left if solvers[i].direct is None)):
+            self._fall_back(stalled)
+        if left and self._direct is not None:
+            factors = [solvers[i].direct for i in left]
+            direct = self._direct.solve_all(
+                factors, [sides[i] for i in left], adjoint, accuracy, self.workers
+            )
+            for i, solution in zip(left, direct, strict=True):
+                solutions[i] = solution
+        return solutions
+
+    def solve_all(
+        self, solvers: Sequence[Solver], sides: list[Matrix], adjoint: bool, accuracy: float, workers: Workers
+    ) -> list[Matrix]:
+        return self._solve(solvers, sides, adjoint, accuracy, in_energy=False)
+
+    def estimate_all(
+        self, solvers: Sequence[Solver], sides: list[Matrix], accuracy: float, workers: Workers
+    ) -> list[Matrix]:
+        return self._solve(solvers, sides, False, accuracy, in_energy=True)
 
     def costs(self, is_complex: bool) -> Costs:
         if self._direct is not None:
             return self._direct.costs(is_complex)
-        costs = amg_costs(self.family)
-        if is_complex or self.family.is_complex:
-            costs = costs.as_complex()
-            return costs._replace(column=1.5 * costs.column)
-        return costs
+        costs = amg_costs(self.family, self._columns)
+        return costs.as_complex() if is_complex or self.family.is_complex else costs
+
+    def close(self) -> None:
+        if self._direct is not None:
+            self._direct.close()

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,11 @@ import numpy as np
 from ..core.factors import beside
 from ..core.linalg import Matrix
 from ..core.resources import Resources
+from .family import Point, is_complex_point
 from .protocol import Costs, Engine, SingularShift, Solver
+
+#: More factorizations than this are not worth their memory.
+MOST_KEPT = 48
 
 
 @dataclass
@@ -55,15 +59,17 @@ class Factorizations:
 
     @property
     def lanes(self) -> int:
-        """How many factorizations or solves can run side by side."""
-        return min(self._resources.workers.count, self.capacity) if self.engine.concurrent else 1
+        """How many shifts to pass at once, so that all threads and all their lanes have work."""
+        threads = self._resources.workers.count if self.engine.concurrent else 1
+        batch = self.engine.batch
+        return min(max(batch, threads * max(batch // 2, 1)), self.capacity)
 
     @property
     def capacity(self) -> int:
         """How many factorizations like those seen so far fit in the budget."""
         sizes = [entry.solver.nbytes for entry in self._entries.values()] or [self.costs(False).nbytes]
         room = self._resources.memory / max(sum(sizes) / len(sizes), 1)
-        return int(max(1, min(room, self.engine.most_kept)))
+        return int(max(1, min(room, MOST_KEPT)))
 
     def costs(self, is_complex: bool) -> Costs:
         """The engine's costs at a real or a complex shift."""
@@ -78,7 +84,7 @@ class Factorizations:
     def _make_room(self, wanted: list[complex], incoming: list[complex]) -> None:
         needed = sum(self.costs(isinstance(key, complex)).nbytes for key in incoming)
         for key in [key for key in self._entries if key not in wanted]:
-            is_full = len(self._entries) + len(incoming) > self.engine.most_kept
+            is_full = len(self._entries) + len(incoming) > MOST_KEPT
             if is_full or self.held + needed > self._resources.memory:
                 del self._entries[key]
 
@@ -86,27 +92,35 @@ class Factorizations:
         """Free the factorizations of all other shifts."""
         self._entries = {key: entry for key, entry in self._entries.items() if key == self._key(shift)}
 
+    def _prepare(self) -> None:
+        if not self._prepared:
+            engine = self.engine
+            with self._resources.phase("ordering"):
+                engine.prepare()
+            self._prepared = True
+
+    def _factorize(self, shifts: Sequence[Point]) -> list[Solver]:
+        with self._resources.phase("factorization"):
+            solvers = self.engine.factorize_all(shifts, self._resources.workers)
+        self._resources.factorizations += len(shifts)
+        return solvers
+
     def ensure(self, shifts: Sequence[complex]) -> None:
         """Have a factorization for each shift."""
-        resources, wanted = self._resources, list(dict.fromkeys(map(self._key, shifts)))
+        wanted = list(dict.fromkeys(map(self._key, shifts)))
         missing = [key for key in wanted if key not in self._entries]
         if missing:
-            if not self._prepared:
-                with resources.phase("ordering"):
-                    self.engine.prepare()
-                self._prepared = True
-            with resources.phase("factorization"):
-                self._make_room(wanted, missing)
-                solvers = self._map(self.engine.factorize, missing)
-            self._entries.update(zip(missing, map(_Entry, solvers), strict=True))
-            resources.factorizations += len(missing)
+            self._prepare()
+            self._make_room(wanted, missing)
+            self._entries.update(zip(missing, map(_Entry, self._factorize(missing)), strict=True))
         for key in wanted:
             self._entries[key] = self._entries.pop(key)
 
     def proves_negative_definite(self, shift: float) -> bool:
         """Whether a factorization shows the Hermitian A + s E to be so. False, untried, if that is costly."""
         costs = self.costs(False)
-        if not self.engine.exact or costs.factorization > 40 * costs.solve(1) or costs.nbytes > 2**27:
+        is_costly = costs.factorization > 40 * costs.solve(1) or costs.nbytes > 2**27
+        if is_costly and self.engine.batch == 1:
             return False
         with suppress(SingularShift), self._resources.phase("stability"):
             self.ensure([shift])
@@ -120,54 +134,72 @@ class Factorizations:
             return self._entries[shift].solver.proves_positive_definite()
         return False
 
+    def count_negative(self, shift: float) -> int | None:
+        """The number of negative eigenvalues of the Hermitian matrix at this shift, if its pivots show it."""
+        self.ensure([shift])
+        inertia = self._entries[shift].solver.inertia()
+        return None if inertia is None else inertia.negative
+
     def notes(self, shift: complex) -> dict[Any, Any]:
         """A place for results that are valid as long as this shift's factorization is kept."""
         return self._entries[self._key(shift)].notes
 
-    def _map(self, function: Callable, items: list) -> list:
-        return (
-            self._resources.workers.map(function, items)
-            if self.engine.concurrent
-            else list(map(function, items))
-        )
-
-    def _solve(self, shift: complex, rhs: Matrix, adjoint: bool, accuracy: float) -> Matrix:
-        key = self._key(shift)
-        solver = self._entries[key].solver
-        if self._is_complex or isinstance(key, complex):
-            if key != shift:
-                return solver.solve(rhs.conj().astype(complex, copy=False), adjoint, accuracy).conj()
-            return solver.solve(rhs.astype(complex, copy=False), adjoint, accuracy)
-        if rhs.dtype.kind != "c":
-            return solver.solve(rhs, adjoint, accuracy)
-        real, imaginary = np.hsplit(solver.solve(np.hstack([rhs.real, rhs.imag]), adjoint, accuracy), 2)
-        return real + 1j * imaginary
+    def _solve(
+        self, keys: Sequence[Point], sides: list[Matrix], solve: Callable[[list[Matrix]], list[Matrix]]
+    ) -> list[Matrix]:
+        """Give `solve` each right-hand side in the arithmetic of its matrix."""
+        are_complex = [self._is_complex or is_complex_point(key) for key in keys]
+        converted: dict[tuple[int, bool], Matrix] = {}
+        for W, is_complex in zip(sides, are_complex, strict=True):
+            if (id(W), is_complex) in converted:
+                continue
+            if is_complex or not np.iscomplexobj(W):
+                converted[id(W), is_complex] = W.astype(complex if is_complex else float, copy=False)
+            else:
+                converted[id(W), is_complex] = beside(W.real, W.imag)
+        with self._resources.phase("solves"):
+            solutions = solve([converted[id(W), each] for W, each in zip(sides, are_complex, strict=True)])
+        self._resources.solves += len(keys)
+        for i, (W, X) in enumerate(zip(sides, solutions, strict=True)):
+            if X.shape != W.shape:
+                solutions[i] = X[:, : W.shape[1]] + 1j * X[:, W.shape[1] :]
+        return solutions
 
     def solve(
         self, shifts: Sequence[complex], sides: list[Matrix], adjoint: bool, accuracy: float
     ) -> list[Matrix]:
         """Return (A + s E)⁻¹ W, or (A + s E)⁻* W, for each shift s with its right-hand side W."""
         self.ensure(shifts)
-        n, columns = sides[0].shape
-        workers = self._resources.workers.count if self.engine.concurrent and n > 2000 else 1
-        # Threads that no shift keeps busy share the columns.
-        pieces = max(1, min(workers // len(shifts), columns))
-        order = list(range(len(shifts)))
-        if self.engine.by_column and workers > 1:
-            # An iteration takes longest at the least shift. Begun first, it keeps no thread waiting.
-            pieces, order = max(columns, 1), sorted(order, key=lambda i: abs(shifts[i]))
-        blocks = [np.array_split(W, pieces, axis=1) for W in sides]
-        tasks = [(i, piece) for piece in range(pieces) for i in order]
+        keys = [self._key(shift) for shift in shifts]
+        solvers = [self._entries[key].solver for key in keys]
 
-        def run(task: tuple[int, int]) -> Matrix:
-            i, piece = task
-            return self._solve(shifts[i], blocks[i][piece], adjoint, accuracy)
+        def mirrored(blocks: list[Matrix]) -> list[Matrix]:
+            """For real matrices, a solve at the conjugate shift is the conjugate solve."""
+            return [X if key == s else X.conj() for X, key, s in zip(blocks, keys, shifts, strict=True)]
 
-        with self._resources.phase("solves"):
-            solved = dict(zip(tasks, self._map(run, tasks), strict=True))
-            self._resources.solves += len(shifts)
-            parts = [[solved[i, piece] for piece in range(pieces)] for i in range(len(shifts))]
-            return [beside(*part) if pieces > 1 else part[0] for part in parts]
+        def solve(blocks: list[Matrix]) -> list[Matrix]:
+            return self.engine.solve_all(solvers, blocks, adjoint, accuracy, self._resources.workers)
+
+        return mirrored(self._solve(keys, mirrored(sides), solve))
+
+    def estimate(self, points: Sequence[Point], sides: list[Matrix], accuracy: float) -> list[Matrix]:
+        """Solve once at each point, for a projection, and keep no factorization.
+
+        A point is a shift, or a tuple of the terms' coefficients. Multigrid stops at the relative error
+        `accuracy`: in the energy norm for symmetric terms, and else in the residual.
+        """
+        self._prepare()
+        solutions = []
+        lanes = self.lanes
+        for first in range(0, len(points), lanes):
+            group = points[first : first + lanes]
+            solvers = self._factorize(group)
+            solve = partial(
+                self.engine.estimate_all, solvers, accuracy=accuracy, workers=self._resources.workers
+            )
+            solutions += self._solve(group, sides[first : first + lanes], solve)
+            del solvers, solve
+        return solutions
 
     def close(self) -> None:
         """Free all factorizations."""

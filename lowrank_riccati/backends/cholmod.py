@@ -16,7 +16,7 @@ import scipy.sparse as sp
 
 from ..core.linalg import Sparse, Vector
 from .definite import DefiniteEngine, Solve, needs_no_supernodes, simplicial_costs, supernodal_costs
-from .family import Family, polynomial
+from .family import Family, Point, polynomial
 from .protocol import Costs, Engine
 
 #: SuiteSparse has one printing function for the whole process.
@@ -101,7 +101,7 @@ class Cholmod(DefiniteEngine):
         # Only the supernodal factorization refuses an indefinite matrix.
         return None if self._is_simplicial and not (factor.D() > 0).all() else factor.solve_A
 
-    def _factorize(self, shift: float, sign: float) -> Solve | None:
+    def _factorize(self, shift: Point, sign: float) -> Solve | None:
         with suppress(self._cholmod.CholmodNotPositiveDefiniteError):
             if solve := self._cholesky(self._lower(sign * polynomial(self._values, shift))):
                 return lambda rhs: sign * np.reshape(solve(np.asfortranarray(rhs)), rhs.shape)

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ..core.linalg import Matrix
-from .family import Family, polynomial
+from .family import Family, Point, is_complex_point, polynomial
 from .fill import Fill
-from .protocol import Costs, Engine, Solver
+from .protocol import Costs, Engine, Inertia, Solver
 from .superlu import SuperLU
 
 Solve = Callable[[Matrix], Matrix]
@@ -39,17 +39,16 @@ def supernodal_costs(family: Family) -> Costs:
 
 
 class _Definite(Solver):
-    def __init__(self, solve: Solve, sign: float, nbytes: float) -> None:
-        self._solve, self._sign, self.nbytes = solve, sign, nbytes
+    def __init__(self, solve: Solve, inertia: Inertia, nbytes: float) -> None:
+        self._solve = solve
+        self._inertia = inertia
+        self.nbytes = nbytes
 
     def solve(self, rhs: Matrix, adjoint: bool, accuracy: float) -> Matrix:
         return self._solve(rhs)
 
-    def proves_negative_definite(self) -> bool:
-        return self._sign < 0
-
-    def proves_positive_definite(self) -> bool:
-        return self._sign > 0
+    def inertia(self) -> Inertia | None:
+        return self._inertia
 
 
 class DefiniteEngine(Engine):
@@ -62,7 +61,7 @@ class DefiniteEngine(Engine):
         self.family, self._fallback = family, fallback or SuperLU(family)
 
     @abstractmethod
-    def _factorize(self, shift: float, sign: float) -> Solve | None:
+    def _factorize(self, shift: Point, sign: float) -> Solve | None:
         """Factor at a shift where the diagonal has this sign. Return None if the matrix is not definite."""
 
     @abstractmethod
@@ -73,11 +72,12 @@ class DefiniteEngine(Engine):
         self._diagonals = [term.diagonal().real for term in self.family.terms]
 
     def factorize(self, shift: complex) -> Solver:
-        if not isinstance(shift, complex):
+        if not is_complex_point(shift):
             diagonal = polynomial(self._diagonals, shift)
+            n = self.family.n
             sign = np.sign(diagonal[0])
             if (sign * diagonal > 0).all() and (solve := self._factorize(shift, sign)):
-                return _Definite(solve, sign, self._costs().nbytes)
+                return _Definite(solve, Inertia(n, 0) if sign > 0 else Inertia(0, n), self._costs().nbytes)
         self._fallback.prepare()
         return self._fallback.factorize(shift)
 

@@ -1,11 +1,13 @@
 """The sparse matrices A + s E, or K − s D + s² M, for all s at once."""
 
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..core.linalg import EPS, Operator, Sparse, Vector
+from ..kernels.terms import LANES
 from .fill import Fill, predict_fill
 from .ordering import (
     adjacency,
@@ -14,10 +16,12 @@ from .ordering import (
     hubs,
     minimum_degree,
     nested_dissection,
-    occupied_diagonals,
     rows_of,
     whole_nodes,
 )
+
+#: A shift s, which gives the terms the coefficients 1, s, s², …; or the coefficients themselves.
+Point: TypeAlias = complex | tuple[complex, ...]
 
 #: Up to this many operations in a factorization, nested dissection does not earn what it costs.
 SMALL_FACTORIZATION = 2e8
@@ -46,14 +50,37 @@ def is_hermitian(M: Sparse) -> bool:
     return _agree(M, sp.csr_array(M.T).conj(copy=False), 4 * EPS)
 
 
-def polynomial(terms: list[Operator], shift: complex) -> Operator:
+def is_complex_point(shift: Point) -> bool:
+    """Whether it is given in complex numbers."""
+    return bool(np.iscomplexobj(shift))
+
+
+def is_infinite(shift: Point) -> bool:
+    """Whether it asks for the last term alone."""
+    return not isinstance(shift, tuple) and bool(np.isinf(shift))
+
+
+def coefficients_of(shift: Point, count: int) -> Vector:
+    """The coefficient of each of `count` terms."""
+    if isinstance(shift, tuple):
+        return np.array(shift)
+    return (
+        np.eye(count)[-1] if is_infinite(shift) else np.array([shift**power for power in range(count)]) * 1.0
+    )
+
+
+def polynomial(terms: list[Operator], shift: Point) -> Operator:
     """Return the sum of shiftᵏ terms[k], or the last term for an infinite shift."""
+    if isinstance(shift, tuple):
+        return sum(
+            (c * term for c, term in zip(shift[1:], terms[1:], strict=True)), start=shift[0] * terms[0]
+        )
     if np.isinf(shift):
         return terms[-1].astype(np.result_type(*(term.dtype for term in terms)))
     return sum((shift**power * term for power, term in enumerate(terms[1:], 1)), start=terms[0])
 
 
-def evaluate(terms: list[Sparse], shift: complex) -> Sparse:
+def evaluate(terms: list[Sparse], shift: Point) -> Sparse:
     """Return `polynomial` of compressed matrices of one format, sooner if they have one pattern."""
     first = terms[0]
     if not all(same_pattern(term, first) for term in terms[1:]):
@@ -63,10 +90,14 @@ def evaluate(terms: list[Sparse], shift: complex) -> Sparse:
 
 
 class Family:
-    """The matrix polynomial with the given CSR coefficients, and what its values have in common."""
+    """The linear combinations of the given CSR terms, and what they have in common.
 
-    def __init__(self, *terms: Sparse) -> None:
+    More than two terms are taken for those of a structure, unless the model `is_first_order`.
+    """
+
+    def __init__(self, *terms: Sparse, is_first_order: bool = False) -> None:
         self.terms = list(terms)
+        self.is_quadratic = len(terms) > 2 and not is_first_order
         self.n: int = terms[0].shape[0]
         self.is_complex = any(term.dtype.kind == "c" for term in terms)
 
@@ -92,11 +123,6 @@ class Family:
     def pattern(self) -> Sparse:
         """A positive entry wherever a coefficient has an entry."""
         return sum(map(abs, self.terms[1:]), start=abs(self.terms[0]))
-
-    @cached_property
-    def is_banded(self) -> bool:
-        """Whether the entries fill a few diagonals, as on a regular grid."""
-        return occupied_diagonals([self.pattern]) is not None
 
     @cached_property
     def graph(self) -> Sparse:
@@ -137,13 +163,21 @@ class Family:
         """The predicted size of a factorization."""
         return predict_fill(self.graph)
 
+    def _order(self, small: float) -> Vector:
+        # Minimum degree makes tall trees, along which the row of a hub would fill in.
+        is_easy = self.fill.flops < small and not self.has_hubs
+        positions = nested_dissection if has_metis() and not is_easy else minimum_degree
+        return fill_reducing_order(self.graph, self.pattern.diagonal() == 0, positions)
+
     @cached_property
     def order(self) -> Vector:
         """The fill-reducing order."""
-        # Minimum degree makes tall trees, along which the row of a hub would fill in.
-        is_easy = self.fill.flops < SMALL_FACTORIZATION and not self.has_hubs
-        positions = nested_dissection if has_metis() and not is_easy else minimum_degree
-        return fill_reducing_order(self.graph, self.pattern.diagonal() == 0, positions)
+        return self._order(SMALL_FACTORIZATION)
+
+    @cached_property
+    def quick_order(self) -> Vector:
+        """The same for the kernels, whose factorizations cost an eighth."""
+        return self._order(LANES * SMALL_FACTORIZATION)
 
     @cached_property
     def ordered_terms(self) -> list[Sparse]:

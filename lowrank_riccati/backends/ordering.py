@@ -23,8 +23,6 @@ NODE_SIZES = (6, 3, 2)
 SHORT_ROW = 12
 #: Padding a solid's blocks adds up to 60% to its entries. Joining nodes that are distinct doubles them.
 MOST_PADDING = 1.7
-#: Storage by diagonals pays if, with their zeros, they take at most this many places for each entry.
-MOST_BAND_PADDING = 1.4
 
 
 def has_metis() -> bool:
@@ -35,21 +33,6 @@ def has_metis() -> bool:
 def rows_of(matrix: Sparse) -> Vector:
     """Return the row of each stored entry of a CSR array."""
     return np.repeat(np.arange(matrix.shape[0], dtype=matrix.indices.dtype), np.diff(matrix.indptr))
-
-
-def diagonal_numbers(matrix: Sparse) -> Vector:
-    """The number of each entry's diagonal, counted from the lower left corner."""
-    return matrix.indices - rows_of(matrix) + np.intp(matrix.shape[0])
-
-
-def occupied_diagonals(terms: list[Sparse]) -> Vector | None:
-    """The offsets of the diagonals that hold the entries of CSR arrays, if they are few enough to pay."""
-    n = terms[0].shape[0]
-    is_occupied = np.arange(2 * n) == n
-    for term in terms:
-        is_occupied[diagonal_numbers(term)] = True
-    offsets = np.flatnonzero(is_occupied) - n
-    return offsets if len(offsets) * n <= MOST_BAND_PADDING * max(term.nnz for term in terms) else None
 
 
 def adjacency(pattern: Sparse) -> Sparse:

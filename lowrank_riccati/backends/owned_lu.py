@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import splu
 
-from ..core.linalg import Matrix, Sparse
+from ..core.linalg import Matrix, Sparse, Vector
 
 #: The threads that are inside SuperLU, and for each the signal to end.
 _factoring: dict[threading.Thread, threading.Event] = {}
@@ -68,7 +68,7 @@ class OwnedLU:
         """Solve with the matrix or its adjoint."""
         return self._box[0].solve(rhs, "H" if adjoint else "N")
 
-    def has_diagonal_pivots(self, sign: int) -> bool:
-        """Whether no row was exchanged and every pivot has this sign."""
+    def diagonal_pivots(self) -> Vector | None:
+        """The pivots, if no row was exchanged."""
         lu = self._box[0]
-        return bool(np.array_equal(lu.perm_r, lu.perm_c) and (sign * lu.U.diagonal().real > 0).all())
+        return lu.U.diagonal() if np.array_equal(lu.perm_r, lu.perm_c) else None

@@ -1,77 +1,59 @@
-"""QDLDL, for real symmetric matrices with little fill: a plain L D Lᵀ without supernodes.
+"""QDLDL, for real symmetric matrices with little fill: a plain L D Lᵀ without supernodes (Davis, 2005)."""
 
-Its algorithm is that of Davis (2005).
-"""
-
-from collections import deque
+import threading
 from importlib.util import find_spec
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..core.linalg import Sparse
-from . import sweeps
+from ..core.linalg import Matrix
 from .definite import DefiniteEngine, Solve, simplicial_costs
-from .family import Family, polynomial
+from .family import Point, polynomial
+from .fill import Fill
 from .protocol import Costs
 
 
 def has_qdldl() -> bool:
-    """Whether the package and the kernels for its solves are there."""
-    return find_spec("qdldl") is not None and sweeps.are_available()
+    """Whether the package is there."""
+    return find_spec("qdldl") is not None
 
 
 class Qdldl(DefiniteEngine):
-    """The library orders and analyses once for each thread, and then only refactors.
-
-    Its workspace holds one factorization at a time, so the entries are copied out.
-    """
+    """The library orders each matrix anew, and solves for one column at a time."""
 
     name = "qdldl"
-    peak = 3.0
-
-    def __init__(self, family: Family) -> None:
-        super().__init__(family)
-        self._workspaces: deque[Any] = deque()
-        self._pattern: sweeps.Pattern | None = None
+    peak = 2.0
+    _fill: Fill | None = None
 
     def prepare(self) -> None:
         super().prepare()
         family = self.family
-        # QDLDL trusts that the pattern never changes, so entries that vanish at a shift must stay stored.
         self._upper = sp.triu(family.graph + sp.eye_array(family.n), format="csc")
-        rows, columns = self._upper.indices, np.repeat(np.arange(family.n), np.diff(self._upper.indptr))
-        self._values = [np.asarray(term[rows, columns], float) for term in family.terms]
+        columns = np.repeat(np.arange(family.n), np.diff(self._upper.indptr))
+        self._values = [np.asarray(term[self._upper.indices, columns], float) for term in family.terms]
 
-    def _factors(self, upper: Sparse) -> tuple[Any, ...]:
+    def _factorize(self, shift: Point, sign: float) -> Solve | None:
         import qdldl
 
-        try:
-            workspace = self._workspaces.pop()
-            workspace.update(upper, upper=True)
-        except IndexError:
-            workspace = qdldl.Solver(upper, upper=True)
-        factors = workspace.factors()
-        self._workspaces.append(workspace)
-        return factors
-
-    def _factorize(self, shift: float, sign: float) -> Solve | None:
         stored = polynomial(self._values, shift), self._upper.indices, self._upper.indptr
         try:
-            L, pivots, order = self._factors(sp.csc_matrix(stored, shape=self._upper.shape))
+            factorization = qdldl.Solver(sp.csc_matrix(stored, shape=self._upper.shape), upper=True)
         except RuntimeError:
             return None
-        # A refactorization stops at a zero pivot without a word, but leaves it in place.
+        L, pivots, _ = factorization.factors()
         if not (sign * pivots > 0).all():
             return None
-        self._pattern = self._pattern or sweeps.Pattern(L, order)
-        return sweeps.Sweeps(self._pattern, L.data, pivots)
+        self._fill = Fill(2.0 * L.nnz, 2 * float(np.square(np.diff(L.indptr), dtype=float).sum()))
+        in_use = threading.Lock()
+
+        def solve(rhs: Matrix) -> Matrix:
+            solution = np.empty(rhs.shape, order="F")
+            with in_use:
+                for j in range(rhs.shape[1]):
+                    solution[:, j] = factorization.solve(np.array(rhs[:, j]))
+            return solution
+
+        return solve
 
     def _costs(self) -> Costs:
-        fill = self._pattern.fill if self._pattern else self.family.fill
-        # A shift keeps L's values and the pivots. The indices are shared.
-        return simplicial_costs(self.family, fill)._replace(nbytes=4 * fill.entries + 8 * self.family.n)
-
-    def close(self) -> None:
-        self._workspaces.clear()
+        return simplicial_costs(self.family, self._fill)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.linalg import Matrix, Sparse, Vector
-from .protocol import Solver
+from .protocol import Inertia, Solver
 from .superlu import STABLE, equilibration
 
 #: Scaled to a unit diagonal, the rows of a definite finite-element matrix sum to about 10 in magnitude.
@@ -37,8 +37,7 @@ class Factors(NamedTuple):
 
     solve: Callable[[Matrix], Matrix]
     nbytes: float
-    #: 1 or −1 if the pivots are those of a positive or negative definite matrix, and else 0.
-    sign: int
+    inertia: Inertia | None
 
 
 class Refined(Solver):
@@ -52,7 +51,7 @@ class Refined(Solver):
     ) -> None:
         self._matrix: Sparse = matrix
         self._scales, self._norm, self._fall_back = scales[:, None], norm, fall_back
-        self._inverse, self.nbytes, self._sign = factors
+        self._inverse, self.nbytes, self._inertia = factors
         self._substitute: Solver | None = None
 
     def passes_trial(self, is_symmetric: bool) -> bool:
@@ -97,8 +96,5 @@ class Refined(Solver):
             self.nbytes += self._substitute.nbytes
         return self._substitute.solve(rhs, adjoint, accuracy)
 
-    def proves_negative_definite(self) -> bool:
-        return self._sign < 0
-
-    def proves_positive_definite(self) -> bool:
-        return self._sign > 0
+    def inertia(self) -> Inertia | None:
+        return self._inertia

@@ -16,13 +16,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..core.errors import InputError, show_eigenvalue
+from ..core.errors import InputError
 from ..core.linalg import Vector
 from ..core.resources import Resources, show_bytes
-from .family import Family, evaluate
+from .family import Family, evaluate, is_complex_point
 from .fill import Fill
 from .ordering import SHORT_ROW
-from .protocol import Costs, Engine, Solver
+from .protocol import Costs, Engine, Inertia, Solver
 from .refinement import Factors, Refined, balance
 
 #: With long rows, parts of this many nodes go to minimum degree. rslab's 200 gives a solid 5% more fill.
@@ -126,11 +126,11 @@ class Rslab(Engine):
         self._fill = Fill(2.0 * self._analysis.factor_nnz, 2.0 * flops)
 
     def _require_memory(self, shift: complex) -> None:
-        is_complex = self.family.is_complex or isinstance(shift, complex)
+        is_complex = self.family.is_complex or is_complex_point(shift)
         needed = self._analysis.memory_plan("complex128" if is_complex else "float64")["peak_bytes"]
         if needed > self._available:
             raise InputError(
-                f"A factorization at the shift {show_eigenvalue(shift)} (n = {self.family.n}) needs "
+                f"A {'complex' if is_complex else 'real'} factorization (n = {self.family.n}) needs "
                 f"{show_bytes(needed)}, but {show_bytes(self._available)} are available. "
                 'Use backend="mumps" under mpiexec, or a solver of your own.'
             )
@@ -158,8 +158,8 @@ class Rslab(Engine):
         if factor is None:
             return None
         positive, negative, _ = factor.inertia if matrix.dtype.kind != "c" else (0, 0, 0)
-        sign = (positive == self.family.n) - (negative == self.family.n)
-        factors = Factors(partial(self._host, factor.solve_many), factor.heap_bytes, sign)
+        inertia = Inertia(positive, negative) if positive + negative == self.family.n else None
+        factors = Factors(partial(self._host, factor.solve_many), factor.heap_bytes, inertia)
         solver = Refined(matrix, scales, norm, factors, fall_back)
         return solver if solver.passes_trial(self.family.symmetric) else None
 

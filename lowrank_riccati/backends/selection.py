@@ -2,19 +2,23 @@
 
 from typing import Any
 
+from .. import kernels
 from ..core.errors import InputError
 from ..core.resources import Resources, show_bytes
 from .amg import Amg, amg_costs, has_pyamg, suits_multigrid
 from .cholmod import Cholmod, load_cholmod
-from .definite import DefiniteEngine, has_wide_separators, needs_no_supernodes
+from .definite import has_wide_separators, needs_no_supernodes
 from .family import Family
 from .fill import predict_fill
+from .lanes import Lanes
 from .protocol import Engine
 from .qdldl import Qdldl, has_qdldl
 from .rslab import Rslab, has_rslab
 from .superlu import LIMITS, SuperLU, exceeds_index_range
 
-BACKENDS = ("auto", "superlu", "qdldl", "rslab", "cholmod", "amg", "mumps")
+BACKENDS = ("auto", "lanes", "superlu", "qdldl", "rslab", "cholmod", "amg", "mumps")
+#: Nominal nanoseconds: to order and analyse, for each unknown, and to build a hierarchy, for each entry.
+ORDERING, COARSENING = 2500, 250
 
 
 def _obstacle(engine: Any, resources: Resources) -> str | None:
@@ -59,8 +63,19 @@ def _general_engine(family: Family, resources: Resources | None) -> Engine:
     return SuperLU(family)
 
 
+def _suits_lanes(family: Family, resources: Resources | None) -> bool:
+    """Solids are left to rslab's dense blocks, and a bundle of factorizations must fit the budget."""
+    if not (family.aligned and kernels.are_worthwhile(family.n)):
+        return False
+    if isinstance(_general_engine(family, resources), Rslab):
+        return False
+    return resources is None or Lanes.peak * Lanes(family).costs(False).nbytes <= resources.memory
+
+
 def direct_engine(family: Family, resources: Resources | None = None) -> Engine:
     """The direct engine that suits the family best, among those installed."""
+    if _suits_lanes(family, resources):
+        return Lanes(family)
     if family.hermitian and family.terms[0].diagonal().all():
         if load_cholmod():
             return Cholmod(family, _general_engine(family, resources))
@@ -70,6 +85,12 @@ def direct_engine(family: Family, resources: Resources | None = None) -> Engine:
 
 
 def _named(name: str, family: Family, resources: Resources) -> Engine:
+    if name == "lanes" and not kernels.has_compiler():
+        raise InputError(
+            'backend="lanes" needs the package numba, which is missing. Use "superlu" or "auto".'
+        )
+    if name == "lanes":
+        return Lanes(family)
     if name == "cholmod" and not load_cholmod():
         raise InputError(
             'backend="cholmod" needs scikit-sparse: install the extra `cholmod`, or use "superlu".'
@@ -77,7 +98,7 @@ def _named(name: str, family: Family, resources: Resources) -> Engine:
     if name == "cholmod" and not family.hermitian:
         raise InputError('backend="cholmod" needs Hermitian A and E. Use "superlu" or "auto".')
     if name == "qdldl" and not has_qdldl():
-        raise InputError('backend="qdldl" is missing, or does not work with this SciPy. Use "superlu".')
+        raise InputError('backend="qdldl" needs the package qdldl, which is missing. Use "superlu".')
     if name == "qdldl" and (family.is_complex or not family.hermitian):
         raise InputError('backend="qdldl" needs real symmetric A and E. Use "superlu" or "auto".')
     if name == "rslab" and not has_rslab():
@@ -96,18 +117,14 @@ def _named(name: str, family: Family, resources: Resources) -> Engine:
 
 
 def _multigrid_wins(direct: Engine, family: Family, resources: Resources, columns: int) -> bool:
-    """Compare two typical runs: direct solves reuse a few shifts, multigrid takes the best at each step."""
-    lanes = min(resources.workers.count, 2)
-    exact, inexact = direct.costs(False), amg_costs(family)
-    factorizations = 4 if 2 * exact.nbytes <= resources.memory else 7
-    by_direct = (factorizations * exact.factorization + 36 * exact.solve(columns)) / (
-        lanes if direct.concurrent else 1
-    )
-    ordering = (1200 if isinstance(direct, DefiniteEngine) else 3000) * family.n
-    by_multigrid = (
-        8 * inexact.factorization + 40 * (inexact.factorization / 2 + inexact.solve(columns)) / lanes
-    )
-    return by_multigrid < ordering + by_direct
+    """Compare two typical runs of ADI. A direct back end reuses a few shifts, and so takes more steps."""
+    threads = min(resources.workers.count, 2)
+    exact = direct.costs(False)
+    factorizations = 8 / direct.batch if 2 * exact.nbytes <= resources.memory else 12
+    by_direct = max(factorizations, 2) * exact.factorization + 36 * exact.solve(columns)
+    by_direct = by_direct / (threads if direct.concurrent else 1) + ORDERING * family.n
+    by_multigrid = 32 * amg_costs(family, columns).solve(columns) / min(threads, columns or 1)
+    return by_multigrid + COARSENING * family.pattern.nnz < by_direct
 
 
 def choose_engine(name: str, family: Family, resources: Resources, columns: int) -> Engine:
@@ -127,14 +144,14 @@ def choose_engine(name: str, family: Family, resources: Resources, columns: int)
                 'backend="amg" needs PyAMG, which is missing. On ARM, except macOS, `pip install pyamg` '
                 'builds it with a C++ compiler. Or use "auto".'
             )
-        return Amg(family, fallback)
+        return Amg(family, fallback, resources.workers, columns)
     engine = direct_engine(family, resources) if name == "auto" else _named(name, family, resources)
     if name == "auto" and family.n > 5000 and has_pyamg() and suits_multigrid(family):
         too_large = engine.peak * engine.costs(False).nbytes > min(
             resources.available, max(2 * resources.memory, 2**28)
         )
         if too_large or _multigrid_wins(engine, family, resources, columns):
-            return Amg(family, fallback)
+            return Amg(family, fallback, resources.workers, columns)
     if obstacle := _obstacle(engine, resources):
         raise InputError(obstacle)
     return engine

@@ -10,10 +10,10 @@ import scipy.sparse as sp
 
 from ..core.errors import InputError
 from ..core.linalg import Matrix, Sparse, Vector
-from .family import Family, evaluate
+from .family import Family, evaluate, is_infinite
 from .ordering import inverse_permutation
 from .owned_lu import OwnedLU
-from .protocol import Costs, Engine, SingularShift, Solver
+from .protocol import Costs, Engine, Inertia, SingularShift, Solver
 
 #: Diagonal pivots keep the order, and with it the fill. Relaxed supernodes only pad it with zeros,
 #: and on an order that is not a postorder they can take minutes.
@@ -54,6 +54,13 @@ def equilibration(matrix: Sparse, sweeps: int = 4) -> tuple[Vector, Vector]:
         scales /= np.sqrt(np.where(largest > 0, largest, 1))
     rows, columns = np.exp2(np.round(np.log2(scales)))
     return rows, columns
+
+
+def backward_error(residual: Vector, terms: Vector) -> float:
+    """That of a solve, from its residual and the sum of the magnitudes that make up each row of it."""
+    residual = np.abs(residual)
+    # Beside a resonance a few rows dwarf the others, whose errors matter no less.
+    return float(np.max([residual.max() / terms.max(), (residual / terms).max() / ROW_BY_ROW]))
 
 
 def _weak_pivots(matrix: Sparse) -> float:
@@ -108,9 +115,7 @@ class GuardedLU(Solver):
         x = self._lu.solve(rhs, False)
         if not np.isfinite(x).all():
             return np.inf
-        residual, terms = np.abs(matrix @ x - rhs), abs(matrix) @ np.abs(x) + 0.5
-        # Beside a resonance a few rows dwarf the others, whose errors matter no less.
-        return float(max(residual.max() / terms.max(), (residual / terms).max() / ROW_BY_ROW))
+        return backward_error(matrix @ x - rhs, abs(matrix) @ np.abs(x) + 0.5)
 
     def solve(self, rhs: Matrix, adjoint: bool = False, accuracy: float = 0.0) -> Matrix:
         # Working on transposes keeps each column contiguous, as SuperLU wants it.
@@ -125,11 +130,9 @@ class GuardedLU(Solver):
             x *= self._scales[not adjoint][:, None]
         return x if self._inverse_order is None else np.take(x.T, self._inverse_order, axis=1, mode="clip").T
 
-    def proves_negative_definite(self) -> bool:
-        return self._matrix is None and self._lu.has_diagonal_pivots(-1)
-
-    def proves_positive_definite(self) -> bool:
-        return self._matrix is None and self._lu.has_diagonal_pivots(1)
+    def inertia(self) -> Inertia | None:
+        pivots = self._lu.diagonal_pivots()
+        return None if pivots is None else Inertia.of(pivots)
 
 
 def superlu_costs(n: int, entries: float) -> Costs:
@@ -155,7 +158,7 @@ class SuperLU(Engine):
         # Wide panels pay only where the supernodes are large.
         panel = 1 if self.family.fill.flops < 1e9 else 8
         solver = GuardedLU(evaluate(self._terms, shift).tocsc(), order, shift, panel)
-        if not np.isinf(shift):
+        if not is_infinite(shift):
             self._entries[shift] = solver.entries
         return solver
 

@@ -27,6 +27,9 @@ from ..pencils.feedback import close_loop
 from .compression import compress_by_sign, without_excess_columns
 from .problem import Problem, Step
 
+#: The errors of one step's solves stay this factor below the precision, since those of all steps add up.
+SAFETY = 4.0
+
 
 class ShiftSource(Protocol):
     """Supplies shifts with Re s < 0. For a real problem a complex one stands for its pair."""
@@ -118,6 +121,15 @@ def _middle(operator: Matrix, Q: Matrix, width: int) -> Factored:
     return Factored(scale[:, None] * vectors / np.sqrt(np.abs(values)), np.sign(values))
 
 
+def _magnification(shifts: Sequence[complex]) -> float:
+    """How much a step magnifies the errors of its solves, by the coefficients of its partial fractions."""
+    s = np.array(shifts, complex)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = np.abs((s[:, None] + s.conj()) / (s[:, None] - s))
+    np.fill_diagonal(ratios, 1)
+    return float(np.maximum(ratios, 1).prod(axis=1).max())
+
+
 def _settled(W: Factored, gram: Matrix, level: float) -> tuple[Matrix, Vector]:
     """Return a rotation of W that keeps the residual, and which columns it brings below `level`."""
     rotation, sizes = np.zeros_like(gram), np.zeros(W.rank)
@@ -139,7 +151,7 @@ def adi(problem: Problem, source: ShiftSource, store: Store | None = None) -> It
     while W.rank:
         shifts = source.propose(problem, W, L)
         # An error δ in the solve changes the residual by about ‖δ‖ ‖W‖, so the solves may relax.
-        accuracy = min(problem.precision / (12 * active), 0.02)
+        accuracy = min(problem.precision / (SAFETY * _magnification(shifts) * active), 0.02)
         solves = close_loop(pencil, L, G).solve(shifts, W.Z, accuracy)
         blocks = _real_blocks(shifts, solves) if problem.is_real else solves
         source.observe(blocks)

@@ -9,6 +9,9 @@ Which shifts to factor, and how often to use each, is a small facility-location 
 3. factors those of the set that are needed first (`_to_factor`), and
 4. orders the next few uses, in groups that are solved side by side (`_schedule`).
 
+Lanes that a factorization would leave empty go to the next best shifts (`_filled`). Multigrid has nothing to
+factor, and its steps simply take the shifts that cover most (`_greedy`).
+
 The model improves with each step, so only the start of a plan is carried out before the next is made.
 All costs are in the nominal nanoseconds of `Costs`.
 """
@@ -29,18 +32,16 @@ LEAST_MARGIN, MOST_MARGIN = 4.0, 40.0
 #: Nats that every point of a plan is still to lose, so that it has a step to offer.
 LEAST_DEFICIT = 0.5
 #: The most points, kept shifts and new shifts in one plan. Planning time grows with each.
-MOST_POINTS, MOST_KEPT, MOST_NEW = 180, 10, 6
-#: Near the best number of factorizations the time is flat, but the memory is not. So once the kept ones hold
-#: `FREE_MEMORY` bytes, a new one pays `BYTE_PRICE` nanoseconds for each of its own, less those of the columns
-#: of the `SPARED_STEPS` that it typically saves.
-FREE_MEMORY, BYTE_PRICE, SPARED_STEPS = 2**26, 16.0, 4
-#: Factorizations run in pairs, and the second of a pair adds this fraction of its cost.
-SECOND_OF_PAIR = 0.25
+MOST_POINTS, MOST_KEPT, MOST_NEW = 180, 16, 8
+#: Factorizations that run side by side, on threads or in lanes, cost the first one and this much of another.
+SIDE_BY_SIDE = 0.5
 #: One more shift is taken if it brings the cost below this fraction. A smaller saving is the model's noise.
 WORTHWHILE = 0.97
 #: With room for fewer factorizations than the first number, none is kept for later. With room for the
 #: second, a step takes `WIDE_GROUP` shifts, and does its n-sized work once for all of them.
 CRAMPED, ROOMY, WIDE_GROUP = 4, 8, 4
+#: More shifts than this in one step would magnify the errors of its solves.
+WIDEST_GROUP = 8
 #: Where room is cramped, the shift at hand counts as this many times as useful as a new one, and may
 #: outlast the horizon by this many steps.
 LOYALTY, OVERTIME = 3, 6
@@ -54,6 +55,10 @@ POLES_APART = 0.6
 #: A projection is to ADI as conjugate gradients are to Richardson's iteration: a small gain g becomes √g,
 #: and then all are about this many times as large.
 GALERKIN_GAIN = 1.3
+#: A feedback's responses at a multigrid shift serve about this many uses of it.
+REUSE = 3
+#: A shift with less than this share of the best one's merit is not worth its columns, even in an idle lane.
+WEAKEST = 0.02
 
 
 class _Menu(NamedTuple):
@@ -118,33 +123,44 @@ class Planner:
     ) -> None:
         cache = pencil.factorizations
         self._pencil, self._is_real, self._galerkin = pencil, is_real, galerkin
-        self._lanes, self._capacity = min(cache.lanes, 2), cache.capacity
-        is_roomy = cache.engine.exact and self._capacity >= ROOMY
-        self._group = WIDE_GROUP if is_roomy and not galerkin else self._lanes
+        self._threads = min(pencil.resources.workers.count, cache.lanes, 2)
+        self._capacity = cache.capacity
+        self._batch = min(cache.engine.batch, self._capacity)
+        self._together = max(self._batch, self._threads)
+        self._is_exact = cache.engine.exact
+        if galerkin or self._capacity < ROOMY:
+            self._group = self._threads
+        elif self._is_exact:
+            self._group = WIDE_GROUP
+        else:
+            # Multigrid has a lane for each column at each shift.
+            self._group = int(np.clip(self._threads * self._batch // columns, self._threads, WIDEST_GROUP))
 
         # Each pair of costs is for a real shift and for a complex one, which brings twice the columns.
         real, nonreal = cache.costs(False), cache.costs(True)
-        self._step = np.array([real.solve(columns), nonreal.solve(columns)]) / self._lanes
+        self._step = np.array([real.solve(columns), nonreal.solve(columns)]) / self._threads
         self._step += overhead * columns * np.array([1, 2])
         self._setup = np.array([real.factorization, nonreal.factorization])
-        if inputs and cache.engine.exact:
+        if inputs:
             self._setup += [real.solve(inputs), nonreal.solve(inputs)]
-        if cache.engine.exact and cache.held > FREE_MEMORY:
-            spared = SPARED_STEPS * columns * pencil.n * np.array([8, 16])
-            self._setup += BYTE_PRICE * np.maximum([real.nbytes, nonreal.nbytes] - spared, 0)
         # Rent or buy: a run that has spent more on steps than on factorizations was mispredicted, and may be
         # again. So steps are priced higher by that ratio.
-        self._step *= max(1.0, used * self._step[0] / (max(len(pencil.kept), 2) * real.factorization))
+        if self._is_exact:
+            spent = max(len(pencil.kept) / self._batch, 2) * real.factorization
+            self._step *= max(1.0, used * self._step[0] / spent)
 
     def plan(self, model: SpectralModel, horizon: int) -> list[list[complex]]:
         """Factor what pays, and return about `horizon` shifts, in groups to be solved side by side."""
         model, deficit = self._deficits(model)
         menu = self._menu(model, deficit)
+        if not (self._is_exact or self._galerkin):
+            return [[menu.shift(i) for i in group] for group in self._greedy(menu, deficit, horizon)]
         choice = self._choose(menu, deficit)
         if self._capacity < CRAMPED:
             return self._one_shift(menu, choice, model.weights, horizon)
         new = self._to_factor(menu, choice, deficit, horizon)
-        self._pencil.prepare([menu.shift(i) for i in new])
+        riders = self._filled(menu, choice, deficit, new) if self._is_exact and not self._galerkin else new
+        self._pencil.prepare([menu.shift(i) for i in riders])
         due = {
             i: max(uses, 1) if i in new else uses
             for i, uses in zip(choice.places, choice.uses, strict=True)
@@ -182,8 +198,8 @@ class Planner:
         """The best of the sets of places, one in each row. A new shift is used at least once."""
         uses, setups = _uses(menu.gains[sets], deficit), menu.setup[sets]
         charges = -np.sort(-setups, axis=1)
-        if self._lanes > 1:
-            charges[:, 1::2] *= SECOND_OF_PAIR
+        if self._is_exact:
+            charges[:, np.arange(sets.shape[1]) % self._together > 0] *= SIDE_BY_SIDE / self._together
         costs = (np.maximum(uses, setups > 0) * menu.step[sets]).sum(axis=1) + charges.sum(axis=1)
         best = int(costs.argmin())
         return _Choice(list(sets[best]), uses[best], costs[best])
@@ -199,8 +215,8 @@ class Planner:
         best = self._cheapest(menu, deficit, np.array([kept])) if kept else _Choice([], np.zeros(0), np.inf)
         trial = best
         for count in range(1, min(MOST_NEW, len(candidates)) + 1):
-            pairs = (count + 1) // 2
-            if best.cost < pairs * menu.setup[candidates].min():
+            rounds = -(-count // self._together)
+            if best.cost < rounds * menu.setup[candidates].min():
                 break
             trial = with_one_more(trial.places)
             # The oldest new shifts were picked without the latest in mind, so each is put up again.
@@ -208,7 +224,7 @@ class Planner:
                 trial = with_one_more(kept + trial.places[len(kept) + 1 :])
             if trial.cost < WORTHWHILE * best.cost:
                 best = trial
-            elif count % 2 == 0:  # An odd count may still pay once its cheap partner has come.
+            elif count % self._together == 0:  # Before that, a cheap partner may still make it pay.
                 break
         return best
 
@@ -231,9 +247,48 @@ class Planner:
         new.sort(key=lambda i: i != slowest)
         # If they cost more than this plan's steps and another plan, a better model may yet spare some.
         if new and menu.setup[new].sum() > horizon * menu.step[new].mean() + REPLANNING:
-            new = new[: self._lanes]
+            new = new[: self._together]
         room_of_each = 2 if menu.shifts[new].imag.any() else 1
         return new[: max((self._capacity - 1) // room_of_each, 1)]
+
+    def _filled(self, menu: _Menu, choice: _Choice, deficit: Vector, new: list[int]) -> list[int]:
+        """Add to the `new` shifts those that their spare lanes can take, where the others serve worst."""
+        new = list(new)
+        served = menu.gains[choice.places].max(axis=0)
+        for is_complex in (False, True):
+            is_alike = (menu.shifts.imag != 0) == is_complex
+            spare = -np.count_nonzero(is_alike[new]) % max(self._batch // (1 + is_complex), 1)
+            for _ in range(min(int(spare), self._capacity - 1 - len(new))):
+                relief = (1 / served - 1 / np.maximum(menu.gains, served)) @ deficit
+                relief[~is_alike | (menu.setup == 0)] = 0
+                relief[new] = 0
+                if not relief.any():
+                    break
+                new.append(int(relief.argmax()))
+                served = np.maximum(served, menu.gains[new[-1]])
+        return new
+
+    def _greedy(self, menu: _Menu, deficit: Vector, horizon: int) -> list[list[int]]:
+        """For multigrid, which has nothing to factor: fill each step with the shifts that cover most."""
+        is_complex = menu.shifts.imag != 0
+        groups: list[list[int]] = []
+        deficit = deficit.copy()
+        setup = menu.setup.copy()
+        while sum(map(len, groups)) < horizon and deficit.max() > 0:
+            group: list[int] = []
+            is_open = np.ones(len(setup), bool)
+            while is_open.any() and len(group) + is_complex[group].sum() < self._group and deficit.max() > 0:
+                weights = np.expm1(np.maximum(deficit, 0))
+                merit = -np.expm1(-menu.gains) @ weights / (menu.step + setup / REUSE)
+                best = int(np.where(is_open, merit, -1).argmax())
+                if group and merit[best] < WEAKEST * merit.max():
+                    break
+                group.append(best)
+                deficit -= menu.gains[best]
+                setup[best] = 0
+                is_open &= _are_apart(menu.shifts, menu.shifts[best])
+            groups.append(group)
+        return groups
 
     def _schedule(
         self, shifts: Vector, due: dict[int, float], new: list[int], horizon: int
@@ -245,16 +300,16 @@ class Planner:
             first, *others = sorted(due, key=lambda i: (i not in unused, -due[i]))
             group = [first]
             for i in others:
-                if len(group) < self._group and due[i] > DONE and _is_apart(shifts[i], shifts[group]):
+                if len(group) < self._group and due[i] > DONE and _are_apart(shifts[group], shifts[i]).all():
                     group.append(i)
             # An odd one out would leave a thread idle.
-            groups.append(group[: len(group) - len(group) % self._lanes] or group)
+            groups.append(group[: len(group) - len(group) % self._threads] or group)
             for i in groups[-1]:
                 due[i] -= 1
                 unused.discard(i)
         return groups
 
 
-def _is_apart(s: complex, others: Vector) -> bool:
+def _are_apart(others: Vector, s: complex) -> Vector:
     least = np.maximum(APART * np.abs(others + s.conjugate()), RESOLVED * abs(s))
-    return bool((np.abs(others - s) > least).all())
+    return np.abs(others - s) > least

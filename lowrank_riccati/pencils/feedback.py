@@ -11,6 +11,9 @@ from ..core.linalg import Matrix
 from ..core.parallel import GRAIN
 from .base import Pencil, Wrapper
 
+#: The most corrections of one solve.
+REFINEMENTS = 3
+
 
 class ClosedLoop(Wrapper):
     """Solves by Sherman, Morrison and Woodbury (see Hager 1989), so that a new L costs no extra solve.
@@ -81,20 +84,27 @@ class ClosedLoop(Wrapper):
     def solve(
         self, shifts: Sequence[complex], W: Matrix | list[Matrix], accuracy: float = 0.0
     ) -> list[Matrix]:
-        sides, solutions = W if isinstance(W, list) else [W] * len(shifts), []
-        error, allowed = 1e-14 if self.factorizations.engine.exact else accuracy, max(accuracy, 1e-13)
-        for shift, rhs, (V, y, growth) in zip(
-            shifts, sides, self._sweep(shifts, sides, accuracy), strict=True
-        ):
-            # The formula leaves the residual L (G* V − y), which a strong feedback makes large.
-            step = V
-            for _ in range(3 if growth * error > allowed else 0):
-                residual = self.L @ (inner(self.G, step, self.resources.workers) - y)
-                if np.linalg.norm(residual) <= allowed * np.linalg.norm(rhs):
-                    break
-                ((step, y, _),) = self._sweep([shift], [residual], accuracy)
-                V = V + step
-            solutions.append(V)
+        sides = W if isinstance(W, list) else [W] * len(shifts)
+        error = 1e-14 if self.factorizations.engine.exact else accuracy
+        allowed = max(accuracy, 1e-13)
+        sweeps = dict(enumerate(self._sweep(shifts, sides, accuracy)))
+        solutions = [V for V, _, _ in sweeps.values()]
+        # The formula leaves the residual L (G* V − y), which a strong feedback makes large.
+        for _ in range(REFINEMENTS):
+            residuals, shortfall = {}, 1.0
+            for i, (step, y, growth) in sweeps.items():
+                if growth * error > allowed:
+                    residual = self.L @ (inner(self.G, step, self.resources.workers) - y)
+                    excess = np.linalg.norm(residual) / (allowed * np.linalg.norm(sides[i]) or np.inf)
+                    if excess > 1:
+                        residuals[i] = residual
+                        shortfall = max(shortfall, excess)
+            if not residuals:
+                break
+            steps = self._sweep([shifts[i] for i in residuals], list(residuals.values()), 0.5 / shortfall)
+            sweeps = dict(zip(residuals, steps, strict=True))
+            for i, (step, _, _) in sweeps.items():
+                solutions[i] = solutions[i] + step
         return solutions
 
 

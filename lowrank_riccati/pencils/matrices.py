@@ -8,12 +8,14 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator
 
+from .. import kernels
 from ..backends.cache import Factorizations
 from ..core.accurate import SplitMatrix
 from ..core.errors import InputError
 from ..core.linalg import EPS, Matrix, Operator, Sparse, Vector
 from ..core.parallel import Workers
 from ..core.resources import Resources
+from ..kernels.terms import LANES
 from .base import Pencil
 from .geometry import Geometry, choose_geometry, is_diagonal
 
@@ -26,6 +28,10 @@ def multiply(M: Operator | None, V: Matrix, workers: Workers) -> Matrix:
         if V.dtype.kind == "c" and M.dtype.kind != "c":
             return multiply(M, V.real.copy(), workers) + 1j * multiply(M, V.imag.copy(), workers)
         return np.column_stack([M.matvec(v.copy()) for v in V.T])
+    if V.shape[1] >= LANES // 2 and getattr(M, "format", None) == "csr" and kernels.are_worthwhile(len(V)):
+        from ..kernels.products import block_product
+
+        return block_product(M, V, workers)
     if V.size < 200_000 or not V.flags.f_contiguous:
         return np.asfortranarray(M @ V)
     # SciPy would transpose the block, which out of cache costs more than the product.
@@ -137,10 +143,19 @@ class MatrixPencil(Pencil):
     def eigenvalue(self, value: complex) -> complex:
         return self.cache_shift(value) if self.is_complex else complex(value.real, abs(value.imag))
 
+    def _has_definite_mass(self) -> bool:
+        """The mass matrix of tetrahedra is not diagonally dominant. On the kernels a proof costs little."""
+        is_cheap = self.hermitian and self.factorizations.engine.batch > 1
+        return is_cheap and self.factorizations.proves_positive_definite(np.inf)
+
     def surely_stable(self) -> bool:
+        return self._is_surely_stable
+
+    @cached_property
+    def _is_surely_stable(self) -> bool:
         if not self._explicit or not (self.hermitian or is_diagonal(self._mass)):
             return False
-        if not _dominant(self._mass, strictly=False):
+        if not (_dominant(self._mass, strictly=False) or self._has_definite_mass()):
             return False
         if any(_dominant(-pencil.A, strictly=True) for pencil in {self, self.H}):
             return True

@@ -6,13 +6,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ..backends.adapters import CayleyEngine, SecondOrderEngine, UserEngine
+from ..backends.adapters import UserEngine
 from ..backends.amg import suits_multigrid
 from ..backends.cache import Factorizations
 from ..backends.family import Family
 from ..backends.lapack import Lapack
 from ..backends.protocol import Backend, Engine
-from ..backends.rescaled import RescaledEngine
+from ..backends.relays import CayleyEngine, RescaledEngine, SecondOrderEngine
 from ..backends.selection import choose_engine
 from ..core.errors import InputError
 from ..core.linalg import EPS, Matrix, Operator

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 from support import require
 
 import lowrank_riccati as lr
-from lowrank_riccati.backends import cholmod, sweeps
+from lowrank_riccati.backends import cholmod
 from lowrank_riccati.backends.family import Family, same_pattern
 from lowrank_riccati.backends.protocol import SingularShift
 from lowrank_riccati.backends.qdldl import Qdldl
@@ -90,21 +90,6 @@ def test_the_default_for_a_symmetric_mesh_is_qdldl_whatever_the_threads(wheels_a
     np.testing.assert_array_equal(X.Z, again.Z)
     with pytest.raises(lr.InputError, match="scikit-sparse"):
         lr.lyapunov(s.A, B=s.B, backend="cholmod")
-
-
-@pytest.mark.parametrize("change", ["gone", "copies its input"])
-def test_superlu_takes_over_if_scipy_changes_its_kernels(change, wheels_alone, monkeypatch):
-    def copying(name):
-        kernel = getattr(sp._sparsetools, name)
-        return lambda *arguments: kernel(*arguments[:-2], arguments[-2].copy(), arguments[-1])
-
-    names = [] if change == "gone" else ["csr_matvec", "csr_matvecs", "csc_matvec", "csc_matvecs"]
-    monkeypatch.setattr(sp, "_sparsetools", types.SimpleNamespace(**{name: copying(name) for name in names}))
-    monkeypatch.setattr(sweeps, "are_available", sweeps.are_available.__wrapped__)
-    s = lr.gallery.heat(25)
-    X = lr.lyapunov(s.A, B=s.B)
-    assert X.stats.backend == "superlu"
-    assert linear_residual(X, s.A, s.B) <= 1e-10
 
 
 @pytest.mark.parametrize("is_complex", [False, True])

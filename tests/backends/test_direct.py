@@ -11,11 +11,12 @@ from scipy.sparse.linalg import splu
 
 import lowrank_riccati as lr
 from lowrank_riccati.backends import selection
+from lowrank_riccati.backends.aggregation import hierarchy_of
 from lowrank_riccati.backends.cache import Factorizations
 from lowrank_riccati.backends.family import Family
-from lowrank_riccati.backends.multigrid import Level
 from lowrank_riccati.backends.superlu import GuardedLU, SuperLU
 from lowrank_riccati.core import resources
+from lowrank_riccati.core.parallel import Workers
 from lowrank_riccati.core.resources import Resources
 
 
@@ -86,11 +87,7 @@ def test_a_line_with_supply_nodes_is_neither_overestimated_nor_filled_in(supplie
         < selection.predict_fill(family.graph, carefully=True).entries / engine.factorize(-1.0).entries
         < 4
     )
-    level, entries = Level(family.terms, True), A.nnz
-    while transfer := level.transfer():
-        level = transfer.coarse
-        entries += level.stencil.terms[0].nnz
-    assert entries < 4 * A.nnz
+    assert sum(len(level.terms.columns) for level in hierarchy_of(family, Workers(1)).levels) < 4 * A.nnz
     X = lr.lyapunov(A, B=B, backend=backend)
     v = rng.normal(size=(n, 1))
     assert np.linalg.norm(A @ (X @ v) + X @ (A @ v) + B @ (B.T @ v)) < 1e-9 * np.linalg.norm(B) ** 2

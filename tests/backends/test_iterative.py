@@ -3,8 +3,6 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import given
-from hypothesis import strategies as st
 from oracles import (
     LINEAR,
     RICCATI,
@@ -17,13 +15,12 @@ from oracles import (
     riccati_residual,
 )
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
+from support import require
 
 import lowrank_riccati as lr
-from lowrank_riccati.backends import amg, multigrid, selection
-from lowrank_riccati.backends.chebyshev import Chebyshev
-from lowrank_riccati.backends.krylov import bicgstab, conjugate_gradients
-from lowrank_riccati.backends.multigrid import VCycle
-from lowrank_riccati.backends.stencil import Stencil, accumulator
+from lowrank_riccati import kernels
+from lowrank_riccati.backends import aggregation, amg, selection
+from lowrank_riccati.backends.plain_multigrid import PlainMultigrid
 
 MODELS = {
     "heat": lr.gallery.heat(14, 3, inputs=2),
@@ -33,10 +30,18 @@ MODELS = {
 }
 
 
+@pytest.fixture(params=["libraries", "kernels"])
+def small_model(request, monkeypatch):
+    """Run once as small models do, and once as large ones."""
+    if request.param == "kernels":
+        require("numba")
+        monkeypatch.setattr(kernels, "SMALL_MODEL", 0)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("method", ["auto", "rational_krylov"])
-def test_relaxed_multigrid_solves_leave_the_residual_true(name, method):
+def test_relaxed_multigrid_solves_leave_the_residual_true(small_model, name, method):
     s = MODELS[name]
     X, Y = (
         lr.lyapunov(s.A, B=s.B, E=s.E, backend="amg", method=method),
@@ -48,9 +53,9 @@ def test_relaxed_multigrid_solves_leave_the_residual_true(name, method):
 
 
 def test_one_hierarchy_serves_real_and_complex_shifts_and_late_solves_are_cheap(monkeypatch):
-    builds, cycles, marks, build, cycle = [], [], [], multigrid._prolongation, VCycle.__call__
-    monkeypatch.setattr(multigrid, "_prolongation", lambda M: builds.append(M.shape) or build(M))
-    monkeypatch.setattr(VCycle, "__call__", lambda *a: cycles.append(1) or cycle(*a))
+    builds, cycles, marks, build, cycle = [], [], [], aggregation._prolongation, PlainMultigrid._cycle
+    monkeypatch.setattr(aggregation, "_prolongation", lambda M, *a: builds.append(M.n) or build(M, *a))
+    monkeypatch.setattr(PlainMultigrid, "_cycle", lambda *a: cycles.append(1) or cycle(*a))
     s = lr.gallery.heat(100)
     X = lr.lyapunov(
         s.A,
@@ -65,62 +70,8 @@ def test_one_hierarchy_serves_real_and_complex_shifts_and_late_solves_are_cheap(
     assert per_sweep[-1] < per_sweep[0] / 2
 
 
-def random_stencil_terms(seed, banded, is_complex):
-    """Two coefficients with different patterns, on a few diagonals or anywhere."""
-    rng, n = np.random.default_rng(seed), 40
-
-    def term(offsets):
-        values = rng.normal(size=(n, n)) + (1j * rng.normal(size=(n, n)) if is_complex else 0)
-        where = (
-            np.isin(np.subtract.outer(range(n), range(n)), offsets) if banded else rng.random((n, n)) < 0.1
-        )
-        return sp.csr_array(values * where)
-
-    return [term([-3, -1, 0, 1, 2]), term([0, 1])]
-
-
-@given(st.integers(0, 99), st.booleans(), st.booleans(), st.sampled_from([-2.0, -1 + 3j, np.inf]))
-def test_a_stencil_is_its_matrix_in_either_layout(seed, banded, is_complex, shift):
-    A, E = random_stencil_terms(seed, banded, is_complex)
-    stencil, M = Stencil([A, E]), (E if np.isinf(shift) else A + shift * E).toarray()
-    entries, x = stencil.entries(shift), np.cos(np.arange(40.0))
-    assert stencil.is_banded == banded
-    assert np.allclose(stencil.matrix(entries).toarray(), M)
-    assert np.allclose(entries[stencil.diagonal], M.diagonal())
-    assert np.allclose(stencil.matrix(stencil.scale_columns(entries, x)).toarray(), M * x)
-    assert np.allclose(stencil.H.matrix(stencil.H.entries(np.conj(shift))).toarray(), M.conj().T)
-    y = np.ones(40, entries.dtype)
-    accumulator(stencil.matrix(entries))(x.astype(y.dtype), y)
-    assert np.allclose(y, 1 + M @ x)
-
-
-@pytest.mark.parametrize("shift", [-0.1, -0.5, -5.0])
-def test_chebyshev_iteration_damps_every_mode_as_its_polynomial_does(shift):
-    n = 60
-    A = sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(n, n), format="csr")
-    stencil = Stencil([A, sp.eye_array(n, format="csr")])
-    iteration = Chebyshev(stencil, stencil.entries(shift).astype(np.float32), 0.0)
-    assert iteration.stands_alone
-    inverse = np.array([iteration.scales * iteration.iterate(b) for b in np.eye(n, dtype=np.float32)]).T
-    errors = np.linalg.eigvalsh(np.eye(n) - (A.toarray() + shift * np.eye(n)) @ inverse)
-    # k steps leave 1/cosh(2k/√κ) at most, and k is at least 1.3 √κ.
-    assert np.abs(errors).max() < 1 / np.cosh(2.6) + 1e-4
-
-
-@given(st.integers(0, 99), st.booleans(), st.booleans())
-def test_the_krylov_solvers_agree_with_a_dense_solve(seed, hermitian, is_complex):
-    A, _ = random_stencil_terms(seed, False, is_complex)
-    M = ((A + A.conj().T if hermitian else A) - sp.diags_array(np.linspace(15, 90, 40))).toarray()
-    b, method = M[:, 0] + 1, conjugate_gradients if hermitian else bicgstab
-    before, x = b.copy(), method(M.__matmul__, lambda r: r / M.diagonal(), b, 1e-12)
-    assert np.allclose(x, np.linalg.solve(M, b), rtol=0, atol=1e-12)
-    assert np.array_equal(b, before)
-
-
 @pytest.mark.parametrize("scale", [1e-30, 1e30])
-@pytest.mark.parametrize("has_kernels", [True, False])
-def test_multigrid_needs_neither_moderate_units_nor_private_kernels(monkeypatch, scale, has_kernels):
-    monkeypatch.setattr("lowrank_riccati.backends.stencil._has_kernels", lambda: has_kernels)
+def test_multigrid_needs_no_moderate_units(small_model, scale):
     s = lr.gallery.heat(60)
     X = lr.lyapunov(scale * s.A, B=s.B, backend="amg", tol=1e-6)
     assert X.stats.backend == "amg"
@@ -128,7 +79,7 @@ def test_multigrid_needs_neither_moderate_units_nor_private_kernels(monkeypatch,
 
 
 def test_a_failed_inner_solve_falls_back_or_is_reported(monkeypatch):
-    monkeypatch.setattr(amg._Preconditioned, "_iterate", lambda *_, **__: None)
+    monkeypatch.setattr(amg.Amg, "_iterate", lambda _, shifts, *__: [None] * len(shifts))
     s = MODELS["convection"]
     X = lr.lyapunov(s.A, B=s.B, backend="amg")
     assert X.stats.backend == "amg+superlu"

@@ -33,10 +33,10 @@ def factored(A):
     [
         ("linux", "x86_64", set()),
         ("darwin", "arm64", set()),
-        ("darwin", "x86_64", set()),
+        ("darwin", "x86_64", {"numba"}),
         ("win32", "AMD64", {"pymetis"}),
         ("linux", "aarch64", {"pymetis", "pyamg"}),
-        ("win32", "ARM64", {"pymetis", "pyamg", "rslab"}),
+        ("win32", "ARM64", {"pymetis", "pyamg", "rslab", "numba"}),
     ],
 )
 def test_a_package_is_required_just_where_it_has_wheels(platform, machine, absent):
