@@ -345,6 +345,9 @@ class Structure:
         if not self.matrices.D.nnz:
             # An undamped mode is judged from a distance, at which it is as plain to see as any other.
             return False
+        if band is None and self.matrices.is_proportional:
+            # The projection is a Gauss rule: what it has not resolved is lumped into modes just as sharp.
+            return False
         low, high = band or (0.0, np.inf)
         slowest = max(low, np.sqrt(self.shift))
         fastest = max(min(high, 10 * self._local_frequency), slowest)

@@ -56,9 +56,11 @@ def builder(
     route: Route, reduced: Surrogate, exact: list[Part]
 ) -> Callable[[], tuple[System, Matrix, Matrix]]:
     """The function that joins the reduced rest with the exact parts, and forms V and W."""
+    kept = route.kept
+    lift = route.lifter()
 
     def build() -> tuple[System, Matrix, Matrix]:
-        parts = [*route.kept, route.lifted(Part.of(reduced)), *exact]
+        parts = [*kept, lift(Part.of(reduced)), *exact]
         return assemble(parts, reduced.model.D, route.system)
 
     return build

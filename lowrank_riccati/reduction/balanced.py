@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar, Unpack, cast
+from typing import Unpack, cast
 
 import numpy as np
 
@@ -23,7 +23,6 @@ from .result import Reduction
 from .route import Route
 from .searched import by_search
 
-Result = TypeVar("Result")
 #: The first surrogate's relative accuracy, as a share of `tol`.
 SHARE_OF_TOL = 0.02
 #: The same for a given order, and for the order zero, which asks for the singular values alone.
@@ -130,29 +129,6 @@ def _refuse_combinations(system: System, request: Request) -> None:
             'preserve="passivity" does not combine with keep_unstable: a passive model has no unstable mode, '
             "and one on the axis has no Gramian. Give that mode a loss, or for an oscillation a band."
         )
-
-
-class _Following:
-    """The route that a plan is on."""
-
-    def __init__(self, plan: Plan) -> None:
-        self.approximate = plan.approximate
-        self._plan = plan
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._plan.route, name)
-
-
-def by_first_route(
-    system: System,
-    request: Request,
-    options: Options,
-    solver_tol: float | None,
-    work: Callable[[Any], Result],
-) -> Result:
-    """Do the `work` on the route of the plan."""
-    with planned(system, request, options, solver_tol) as plan:
-        return work(_Following(plan))
 
 
 def _reduce(

@@ -61,7 +61,7 @@ def _attempt(route: Route, surrogate: Surrogate) -> Attempt:
     doubt = route.allowance * largest + 2 * excess
     bound = max(bounds[order] + doubt, evidence.error(reduced, chordal_distance))
     complaint = None
-    if bound > max(2 * bounds[order], (request.tol or NEGLIGIBLE) * largest):
+    if bound > max(2 * bounds[order], (request.tol or NEGLIGIBLE) * largest) > 0:
         complaint = (
             f"The coprime factors may differ by {bound:.1e}, where the dropped characteristic values promise "
             f"{bounds[order]:.1e}: the full model and its Riccati solutions agree no better."

@@ -152,7 +152,8 @@ class Plan:
                 break
         for route in reversed(self._abandoned if self.route.request.order else []):
             best = route.make_do()
-            if best is not None and not route.has_set_modes_aside(best.sweep.rates):
+            # It is known to lack resonances, so no search need get past those that it has.
+            if best is not None and not route.has_set_modes_aside(known=np.zeros(0)):
                 route.record = self.route.record
                 self.route = route
                 return best

@@ -124,16 +124,12 @@ class Route(ABC):
         if event not in self.record:
             self.record.append(event)
 
-    def _poles_near_axis(self, known: Vector) -> Poles | None:
-        """Search once, or again after modes have been set aside."""
+    def has_set_modes_aside(self, known: Vector) -> bool:
+        """Search, given the poles of a surrogate, and keep or refuse the modes that are not stable."""
         if not self._is_searched:
             self._poles = self._search(known)
             self._is_searched = True
-        return self._poles
-
-    def has_set_modes_aside(self, known: Vector) -> bool:
-        """Search for modes that are not stable, given the poles of a surrogate. Keep or refuse them."""
-        poles = self._poles_near_axis(known)
+        poles = self._poles
         if poles is None:
             return False
         if self._set_aside(poles):
@@ -205,9 +201,9 @@ class Route(ABC):
     def revisit(self, frequency: float) -> None:  # noqa: B027
         """Learn that the surrogate was found wanting at this frequency."""
 
-    def lifted(self, part: Part) -> Part:
-        """Take the bases of a part of a surrogate to the user's states."""
-        return part
+    def lifter(self) -> Callable[[Part], Part]:
+        """The function that takes the bases of a part of the latest surrogate to the user's states."""
+        return lambda part: part
 
     def gramians(self, surrogate: Surrogate, Zp: Matrix, Zq: Matrix) -> Callable[[], Gramians] | None:
         """A function for the full model's Gramians, given the factors of the surrogate's."""
@@ -218,6 +214,8 @@ class Route(ABC):
         surrogate = self.approximate(accuracy)
         if isinstance(surrogate, Setback):
             return surrogate
+        if surrogate.hsv is not None:
+            return surrogate.hsv
         Zp, Zq = surrogate.gramian_factors()
         return np.linalg.svdvals(adjoint(Zq) @ Zp)
 

@@ -11,7 +11,6 @@ from ..backends.protocol import SingularShift
 from ..core.errors import UnstableError
 from ..core.factors import combine
 from ..core.linalg import Matrix, Vector, adjoint
-from ..core.results import LowRankSolution
 from ..iterations.gauge import near_zero_shift
 from ..iterations.invariant import stable_part
 from ..iterations.poles import Poles
@@ -24,7 +23,7 @@ from ..projection.sweep import StateSpace, axis
 from ..solvers.goal import ENERGY, PEAK, Goal
 from ..solvers.journal import GaveUp, reporter
 from ..solvers.monitor import Stop
-from ..systems.gramians import factor, hankel_matrix, shifts_of, with_residuals
+from ..systems.gramians import factor, hankel_matrix, with_residuals
 from ..systems.solver import SystemSolver
 from .measure import Evidence
 from .refined import RefinedRoute
@@ -33,8 +32,6 @@ from .result import Gramians
 from .route import Route, spread
 from .split import Part, deflated_part, project
 from .truncate import balancing_bases
-
-__all__ = ["GramianRoute", "PencilRoute", "ProjectionRoute", "Route", "StaticRoute"]
 
 #: The entries of a basis on which extra work goes unnoticed.
 SMALL_BASIS = 200_000
@@ -205,7 +202,7 @@ class GramianRoute(PencilRoute):
         return None if self._is_dense else super()._search(known)
 
     def _attend_to(self, poles: Poles) -> None:
-        self.solver.attend_to(poles)
+        self.solver.attend_to(poles.values)
         self._start = self.solutions
 
     def _cost(self, hsv: Vector) -> Vector:
@@ -213,10 +210,10 @@ class GramianRoute(PencilRoute):
         return hsv
 
     def _surrogate(self, accuracy: float) -> Surrogate | Setback:
-        peak = min(PEAK, accuracy / 1e3)
-        solutions = self._solve(
-            replace(Goal.bare("the reduced model", self._solver_tol, peak=peak), is_checked=True)
-        )
+        peak = PEAK if self.request.norm else min(PEAK, accuracy / 1e3)
+        name = "the reduced model" if self.request.norm is None else "the Hankel singular values"
+        goal = Goal.bare(name, self._solver_tol, peak=peak)
+        solutions = self._solve(replace(goal, is_checked=self.request.norm is None))
         if isinstance(solutions, Setback):
             return solutions
         P, Q = self.solutions = solutions
@@ -233,29 +230,9 @@ class GramianRoute(PencilRoute):
             self._latest = replace(project(self.solver, V, W, precisely=precisely), hsv=hsv)
         return self._latest
 
-    def _unseen_poles(self, *solutions: LowRankSolution) -> Poles:
-        """The sharp poles at which these solves have had no shift. Refuses those that are not stable."""
-        poles = self.solver.poles_near_axis(shifts_of(*solutions))
-        self.solver.refuse_unstable(poles)
-        return poles[poles.is_stable]
-
     def hankel_values(self, accuracy: float) -> Vector | Setback:
-        goal = Goal.bare("the Hankel singular values", self._solver_tol, peak=PEAK)
-        solutions = self._solve(goal)
-        if isinstance(solutions, Setback):
-            return solutions
-        hsv = np.linalg.svdvals(hankel_matrix(self.solver, *solutions))
-        if self._is_dense:
-            return hsv
-        poles = self._unseen_poles(*solutions)
-        matters = poles.peaks > PEAK * hsv.max(initial=0)
-        if not matters.any():
-            return hsv
-        self._attend_to(poles[matters])
-        solutions = self._solve(goal)
-        if isinstance(solutions, Setback):
-            return solutions
-        return np.linalg.svdvals(hankel_matrix(self.solver, *solutions))
+        # Gramians have two more digits than a projection's change promises.
+        return super().hankel_values(accuracy / 100)
 
     def energy(self, accuracy: float) -> float | Setback:
         system = self.system
@@ -263,15 +240,17 @@ class GramianRoute(PencilRoute):
         dual = system.p < system.m and self.solver.pencil.has_adjoint
         outputs = adjoint(system.B) if dual else system.C
         X = self.solver.attempt_gramian(dual, goal, switch=self._switch)
-        if not isinstance(X, GaveUp) and X.stats.method != "dense":
-            poles = self._unseen_poles(X)
-            # A resonance adds its peak squared, times its half-width, to the squared norm.
-            matters = poles.peaks**2 * -poles.values.real > ENERGY * np.linalg.norm(outputs @ factor(X)) ** 2
-            if matters.any():
-                self.solver.attend_to(poles[matters])
-                X = self.solver.attempt_gramian(dual, goal, X, self._switch)
         if isinstance(X, GaveUp):
             return self._setback(X)
+        norm = float(np.linalg.norm(outputs @ factor(X)))
+        if X.stats.method == "dense":
+            return norm
+        poles = self.solver.sharp_poles()
+        # A resonance adds its peak squared, times its half-width, to the squared norm.
+        for _ in self.solver.attending(poles[poles.peaks**2 * -poles.values.real > ENERGY * norm**2]):
+            X = self.solver.attempt_gramian(dual, goal, X, self._switch)
+            if isinstance(X, GaveUp):
+                return self._setback(X)
         return float(np.linalg.norm(outputs @ factor(X)))
 
 
@@ -309,6 +288,6 @@ class ProjectionRoute(PencilRoute, RefinedRoute):
         factors = units.from_states(surrogate.right(Zp)), units.H.from_states(surrogate.left(Zq))
         return partial(with_residuals, self.system, lambda: factors, kept, self.method)
 
-    def lifted(self, part: Part) -> Part:
+    def lifter(self) -> Callable[[Part], Part]:
         units = self.solver.operators.units
-        return part._replace(V=units.from_states(part.V), W=units.H.from_states(part.W))
+        return lambda part: part._replace(V=units.from_states(part.V), W=units.H.from_states(part.W))

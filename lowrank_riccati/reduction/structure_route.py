@@ -154,7 +154,7 @@ class StructureRoute(RefinedRoute):
         return None if rest is None else self._with_exact_parts(rest)
 
     def _with_exact_parts(self, rest: Surrogate) -> Surrogate:
-        self.kept = [] if self._kept is None else [self.lifted(Part.of(self._kept))]
+        self.kept = [] if self._kept is None else [self.lifter()(Part.of(self._kept))]
         self.polynomial = self._polynomial(rest.model.D)
         return rest.changed(D=self.polynomial[0])
 
@@ -170,10 +170,10 @@ class StructureRoute(RefinedRoute):
         is_improper = (np.abs(modal.slope) > STATIC_NOISE * np.outer(velocities, inputs)).any()
         return [D, modal.slope] if is_improper else [D]
 
-    def lifted(self, part: Part) -> Part:
+    def lifter(self) -> Callable[[Part], Part]:
         lifts = self.structure.lifts()
         modal = self.structure.modal
-        return part._replace(V=lifts.states(modal, part.V), W=lifts.costates(modal, part.W))
+        return lambda part: part._replace(V=lifts.states(modal, part.V), W=lifts.costates(modal, part.W))
 
     def _values(self, points: Vector) -> Evidence:
         with self.resources.phase("measurement"):

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.errors import InputError
 from ..core.factors import Factored, inner
-from ..core.linalg import Matrix, Vector, adjoint
+from ..core.linalg import Matrix, adjoint
 from ..core.results import LowRankSolution, Stats, SylvesterSolution
 from ..pencils.base import Pencil
 from ..pencils.matrices import multiply
@@ -29,12 +29,6 @@ def factor(solution: LowRankSolution) -> Matrix:
     """Z of a solution that is semidefinite but for errors."""
     assert solution.Z is not None
     return solution.Z if solution.D is None else solution.Z[:, solution.D.diagonal() > 0]
-
-
-def shifts_of(*solutions: LowRankSolution) -> Vector:
-    """The shifts of the solves, and their conjugates. A resonance at one of them has been seen."""
-    shifts = np.concatenate([X.stats.shifts for X in solutions])
-    return np.r_[shifts, shifts.conj()]
 
 
 def hankel_matrix(solver: SystemSolver, P: LowRankSolution, Q: LowRankSolution) -> Matrix:
@@ -108,13 +102,11 @@ def gramians(system: System, **options: Unpack[Keywords]) -> tuple[LowRankSoluti
         P, Q = solver.gramians(goal)
         if P.stats.method == Q.stats.method == "dense" or not (P.converged and Q.converged):
             return P, Q
-        poles = solver.poles_near_axis(shifts_of(P, Q))
-        solver.refuse_unstable(poles)
-        sharp = poles[poles.is_stable & (poles.peaks > 0)]
-        if not len(sharp.values):
-            return P, Q
-        solver.attend_to(sharp)
-        return solver.gramians(goal, (P, Q))
+        for _ in solver.attending(solver.sharp_poles()):
+            again = solver.gramians(goal, (P, Q))
+            P = again[0] if again[0].stats.iterations else P
+            Q = again[1] if again[1].stats.iterations else Q
+        return P, Q
 
 
 @collective

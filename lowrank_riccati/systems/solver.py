@@ -27,7 +27,7 @@ from ..solvers.riccati import solve_riccati
 from ..solvers.session import require_room, session
 from .system import System
 
-#: The most resonances that get a factorization of their own, so that ADI sees them.
+#: The most resonances that have a factorization of their own at one time, so that ADI sees them.
 MOST_ATTENDED = 32
 
 Pair = tuple[LowRankSolution, LowRankSolution]
@@ -153,15 +153,23 @@ class SystemSolver:
             is_marginal = is_marginal & (np.abs(poles.values.imag) <= poles.errors)
         return poles[(poles.is_growing | is_marginal) & (poles.peaks > 0)]
 
-    def refuse_unstable(self, poles: Poles) -> None:
-        """Raise `UnstableError` for the first offending pole."""
+    def sharp_poles(self) -> Poles:
+        """The sharp poles of the transfer function, highest first. Refuses those that are not stable."""
+        poles = self.poles_near_axis(known=np.zeros(0))
         for value in self.offending(poles).values:
             raise unstable_error(self.pencil, value)
+        return poles.missing_from(np.zeros(0), 0.0)
 
-    def attend_to(self, poles: Poles) -> None:
-        """Factor at the mirror images of the highest poles: a solve judges its residual at kept shifts."""
-        highest = poles.values[np.argsort(-poles.peaks)[:MOST_ATTENDED]]
-        self.pencil.prepare(highest.conj().tolist())
+    def attend_to(self, values: Vector) -> None:
+        """Factor at the mirror images of these poles: a solve judges its residual at the kept shifts."""
+        self.pencil.prepare(values.conj().tolist())
+
+    def attending(self, poles: Poles) -> Iterator[None]:
+        """Attend to as many of the poles at a time as there is room for, and yield for a solve."""
+        count = max(min(self.pencil.factorizations.capacity // 2, MOST_ATTENDED), 1)
+        for first in range(0, len(poles), count):
+            self.attend_to(poles.values[first : first + count])
+            yield
 
     def riccati(self, dual: bool, **terms: Any) -> LowRankSolution:
         """Solve the control equation, or the `dual` filter equation."""
