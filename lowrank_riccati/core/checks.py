@@ -141,3 +141,15 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be an integer of at least {least}, not {value!r}.")
     return int(value)
+
+
+def frequency_band(value: Any, dt: float | None) -> tuple[float, float]:
+    """Two angular frequencies, of which the upper may be infinite. With a step `dt` it ends at π/dt."""
+    ends = list(value) if np.iterable(value) and not isinstance(value, str) else []
+    is_pair = len(ends) == 2 and all(isinstance(end, numbers.Real) for end in ends)
+    if not (is_pair and 0 <= ends[0] < ends[1]):
+        raise InputError(f"band must be two angular frequencies with 0 ≤ low < high, not {value!r}.")
+    nyquist = np.inf if dt is None else np.pi / dt
+    if ends[0] >= nyquist:
+        raise InputError(f"band must begin below the Nyquist frequency π/dt = {nyquist:.4g} rad/s.")
+    return float(ends[0]), float(min(ends[1], nyquist))

@@ -22,14 +22,12 @@ from ..backends.protocol import SingularShift
 from ..core.factors import Columns, beside, combine, inner
 from ..core.linalg import EPS, Matrix, Vector, adjoint
 from ..pencils.base import Pencil
-from .eigenpairs import Eigenpair, least_modulus
+from .eigenpairs import Eigenpair
 
 #: The probability δ with which an eigenvalue may be excluded by mistake.
 RISK = 1e-3
 #: The ratio of the largest to the least Ritz value that one small eigenvalue problem provides.
 WINDOW = 1e4
-#: The ratio of the largest modulus to the least that one basis can tell apart from infinity and from zero.
-RANGE = 1e9
 #: Nominal nanoseconds that a step takes beside its solve: in all, and for each entry of the basis.
 STEP_COST = 5e5
 ENTRY_COST = 2.0
@@ -77,10 +75,12 @@ class RationalArnoldi:
     only other eigenvalues show.
     """
 
-    def __init__(self, pencil: Pencil, start: Matrix, top: float, locked: Matrix | None = None) -> None:
+    def __init__(
+        self, pencil: Pencil, start: Matrix, top: float, floor: float, locked: Matrix | None = None
+    ) -> None:
         self.pencil = pencil
         self.top = top
-        self.floor = max(min(least_modulus(pencil), top / 1e3), top / RANGE)
+        self.floor = floor
         #: The nominal nanoseconds spent on steps since the last new pole.
         self._spent = 0.0
         self._workers = pencil.resources.workers
@@ -92,7 +92,7 @@ class RationalArnoldi:
         self._has_hidden_constraints = pencil.order < np.count_nonzero(self._weights)
         self._columns = Columns(pencil.n, float if self._is_real else complex, min(64, pencil.n))
         self._locked = 0 if locked is None else locked.shape[1]
-        if locked is not None:
+        if locked is not None and self._locked:
             self._columns.extend(self._locked)[:] = np.linalg.qr(self._weights * locked)[0]
         first, _ = self._orthogonalized(self._weights * start)
         self._start_norm = float(np.linalg.norm(first))
@@ -279,6 +279,12 @@ class RationalArnoldi:
                 poles.append(complex(pole))
         self._step(poles or [complex(0.0137 * self.top)])
 
+    def repeat(self, steps: int) -> None:
+        """Take more steps with the latest pole."""
+        pole = complex(self.poles[-1])
+        for _ in range(steps):
+            self._step([pole.conjugate() if self._is_real and pole.imag < 0 else pole])
+
     def _step(self, poles: list[complex]) -> None:
         lanes = self.pencil.factorizations.lanes
         for first in range(0, len(poles), lanes):
@@ -300,7 +306,8 @@ class RationalArnoldi:
         Converged Ritz values near z, and a few others, cost a Krylov method little, and are left out.
         """
         distances = np.abs(points[:, None] - ritz.values)
-        is_open = ritz.errors > 1e-3 * np.abs(ritz.values)
+        gaps = np.abs(ritz.values[:, None] - ritz.values) + np.diag(np.abs(ritz.values))
+        is_open = ritz.errors > 1e-3 * gaps.min(axis=1)
         outliers = min(2, int(is_open.sum()) // 4)
         conditions = np.empty((len(points), len(poles)))
         for j, pole in enumerate(poles):
@@ -313,7 +320,11 @@ class RationalArnoldi:
     def _new_pole(self, point: complex, ritz: Ritz) -> tuple[complex, float]:
         """The best of a few poles for this point, and its condition number. A real one is preferred."""
         distances = np.sort(np.abs(ritz.values - point))
-        reach = max(distances[min(2, len(distances) // 4)], 1e-6 * abs(point), self.floor)
+        reach = max(
+            distances[min(2, len(distances) // 4)],
+            1e-8 * abs(point),
+            self.floor * (abs(point) < 100 * self.floor),
+        )
         offsets = reach * np.array([0.37, 0.61, 1.03])
         if not self.pencil.hermitian and point.real < 0 and not point.imag:
             offsets = np.r_[offsets, 1j * offsets]

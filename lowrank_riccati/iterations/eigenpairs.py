@@ -99,7 +99,7 @@ class Eigenpair(NamedTuple):
         return abs(self.value - other.value) <= self.error + other.error
 
 
-def _rayleigh_quotient(pencil: Pencil, x: Matrix, y: Matrix) -> Eigenpair:
+def rayleigh_quotient(pencil: Pencil, x: Matrix, y: Matrix) -> Eigenpair:
     """Return y* A x / y* E x, with a first-order bound on its error."""
     Ax = pencil.apply_A(x)
     Ex = pencil.apply_E(x)
@@ -136,7 +136,7 @@ def _rayleigh_step(pencil: Pencil, pairs: list[Eigenpair]) -> list[Eigenpair]:
         # To working precision the pole itself is an eigenvalue.
         error = max(pairs[0].error, abs(shifts[0] + pairs[0].value)) * (1 + 1e-3)
         return [pairs[0]._replace(value=-shifts[0], error=error, rounding=error)]
-    return [_rayleigh_quotient(pencil, x, y) for x, y in zip(right, left, strict=True)]
+    return [rayleigh_quotient(pencil, x, y) for x, y in zip(right, left, strict=True)]
 
 
 def _final(pencil: Pencil, pair: Eigenpair, before: Eigenpair, zero: float) -> Eigenpair | None:

@@ -13,7 +13,7 @@ from ..core.errors import UnstableError, show_eigenvalue
 from ..core.linalg import EPS, Matrix, Vector
 from ..pencils.base import Pencil
 from .arnoldi import RationalArnoldi, Ritz, norm_weights, random_state
-from .eigenpairs import RESOLUTION, Eigenpair, confirm, typical_modulus, zero_radius
+from .eigenpairs import RESOLUTION, Eigenpair, confirm, least_modulus, typical_modulus, zero_radius
 from .subspace import Subspace
 
 #: Pencils up to this order get all their eigenvalues computed.
@@ -27,6 +27,8 @@ LARGEST_BASIS_FOR_HINT = 30
 UNDECIDED = 1e-6
 #: Ritz values this factor above the pencil's larger eigenvalues are infinite ones, stirred up by rounding.
 BEYOND = 1e6
+#: The ratio of the largest modulus to the least that one basis can tell apart from infinity and from zero.
+RANGE = 1e9
 #: The most suspects that are confirmed at a time.
 MOST_SUSPECTS = 32
 
@@ -216,7 +218,8 @@ class AxisSearch:
         is_complete = True
         for level in count():
             if level == len(self._bases):
-                self._bases.append(RationalArnoldi(self.pencil, self._start, top))
+                floor = max(min(least_modulus(self.pencil), top / 1e3), top / RANGE)
+                self._bases.append(RationalArnoldi(self.pencil, self._start, top, floor))
                 self._bases[level].begin()
             arnoldi = self._bases[level]
             is_complete &= self._exclude(arnoldi, band)

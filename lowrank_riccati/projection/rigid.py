@@ -67,7 +67,8 @@ def _terms(K: Sparse, X: Matrix) -> Vector:
     return np.einsum("ij,ij->j", abs(X), abs(K) @ abs(X))
 
 
-def _rigid_count(K: Sparse, squares: Vector, X: Matrix) -> int:
+def rigid_count(K: Sparse, squares: Vector, X: Matrix) -> int:
+    """How many of these eigenpairs, least modulus first, are rigid modes."""
     noise = np.abs(squares) / np.maximum(_terms(K, X), 1e-300)
     # A mass on no spring at all has no entry of K to be judged against.
     noise[np.abs(squares) <= 1e-20 * np.abs(squares).max()] = 0
@@ -111,7 +112,7 @@ def slow_modes(M: Sparse, K: Sparse, solve: Callable[[Matrix], Matrix], most: in
         squares, X = iterate(
             beside(X, units * random.standard_normal((n, min(width, n) - X.shape[1]))), SWEEPS
         )
-        count = _rigid_count(K, squares, X)
+        count = rigid_count(K, squares, X)
         if count + 2 < len(squares) or len(squares) < width or width > most:
             break
         width *= 2

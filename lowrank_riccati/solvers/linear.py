@@ -119,7 +119,14 @@ def attempt_linear(
     equation = _equation(operators, pencil, W, transposed=transposed, **terms)
     driver = Driver(equation.pencil, options, goes_dense(pencil, equation.constant.rank, options), switch)
     outcome = _outcome(operators, equation, W, driver, transposed, X0)
-    if outcome.stop not in (None, Stop.SETTLED, Stop.INTERRUPTED, Stop.MAXITER, Stop.INNER_SOLVE):
+    has_converged = outcome.residual <= options.tol and outcome.is_settled
+    if not has_converged and outcome.stop not in (
+        None,
+        Stop.SETTLED,
+        Stop.INTERRUPTED,
+        Stop.MAXITER,
+        Stop.INNER_SOLVE,
+    ):
         return driver.journal.gave_up(driver.solution(equation, outcome), outcome, equation.goal)
     return driver.finish(equation, outcome)
 
