@@ -30,6 +30,7 @@ from .solvers.riccati import care, dare
 from .solvers.sylvester import sylvester
 from .systems.control import kalman, lqr
 from .systems.gramians import cross_gramian, gramians
+from .systems.modes import Modes, modes
 from .systems.parametric import ParametricSystem
 from .systems.system import System
 
@@ -46,6 +47,7 @@ __all__ = [
     "InputError",
     "Interrupted",
     "LowRankSolution",
+    "Modes",
     "NoSolutionError",
     "ParametricSystem",
     "Progress",
@@ -80,6 +82,7 @@ __all__ = [
     "lqg_balanced_truncation",
     "lqr",
     "lyapunov",
+    "modes",
     "plot",
     "simulate",
     "stein",
