@@ -12,9 +12,7 @@ points of a region that are not yet excluded, until only specks around converged
 Only solves take part, and no product with A, so slow eigenvalues keep their digits beside stiff ones.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +20,8 @@ from ..backends.protocol import SingularShift
 from ..core.factors import Columns, beside, combine, inner
 from ..core.linalg import EPS, Matrix, Vector, adjoint
 from ..pencils.base import Pencil
-from .eigenpairs import Eigenpair
+from .eigenpairs import is_beside_eigenvalue
+from .ritz import Ritz
 
 #: The probability δ with which an eigenvalue may be excluded by mistake.
 RISK = 1e-3
@@ -37,23 +36,6 @@ SERVES = 20.0
 ACCURACY = 1e-10
 #: A solve of which less than this is left beside the others of its batch is dropped.
 DEPENDENT = 1e-5
-
-
-class Ritz(NamedTuple):
-    """Ritz values, of a real pencil those with Im θ ≥ 0, and estimates of their errors."""
-
-    values: Vector
-    errors: Vector
-    #: Returns the Ritz vectors with the given indices.
-    vectors: Callable[[Vector], Matrix]
-
-    def guesses(self, indices: Vector) -> list[Eigenpair]:
-        """These Ritz pairs, as starts for `confirm`."""
-        pairs = []
-        for i, column in zip(indices, self.vectors(indices).T if len(indices) else [], strict=True):
-            x = column[:, None] if column.imag.any() else column.real[:, None]
-            pairs.append(Eigenpair(complex(self.values[i]), x, x, float(self.errors[i])))
-        return pairs
 
 
 def norm_weights(pencil: Pencil) -> Vector:
@@ -256,17 +238,19 @@ class RationalArnoldi:
                 values = np.r_[values[is_fast], slow_values[is_slow]]
                 errors = np.r_[errors[is_fast], slow_errors[is_slow]]
                 coordinates = np.hstack([coordinates[:, is_fast], slow_coordinates[:, is_slow]])
-        if self._is_real:
-            is_upper = values.imag >= 0
-            values = values[is_upper]
-            errors = errors[is_upper]
-            coordinates = coordinates[:, is_upper]
-        return Ritz(
-            values, errors, lambda indices: self.pencil.project_right(self._lift(coordinates[:, indices]))
-        )
+
+        def vectors(indices: Vector) -> Matrix:
+            return self.pencil.project_right(self._lift(coordinates[:, indices]))
+
+        return Ritz(values, errors, vectors).where((values.imag >= 0) | (not self._is_real))
 
     def _poles_at_hand(self) -> Vector:
-        poles = -np.array(self.pencil.kept, complex)
+        """The kept poles in range. One that hugs an eigenvalue would magnify the errors of its solves."""
+        poles = -np.array(
+            [shift for shift in self.pencil.kept if not is_beside_eigenvalue(self.pencil, shift)], complex
+        )
+        is_own = np.isin(poles, self.poles)
+        poles = poles[is_own | (np.abs(poles.real) > 1e-3 * np.abs(poles))]
         poles = poles[(self.floor <= np.abs(poles)) & (np.abs(poles) <= 100 * self.top)]
         return np.where(self._is_real & (poles.imag < 0), poles.conj(), poles)
 
@@ -373,7 +357,7 @@ class RationalArnoldi:
         shortfall = self.shortfall(points)
         if (shortfall < 0).all():
             return True
-        due = 1.25 * self.dimension + 1
+        due = 1.25 * self.dimension + min(self.dimension, 4)
         while (shortfall >= 0).any() and self.dimension < due and self.room > 1:
             points = points[np.argsort(-shortfall)[: np.count_nonzero(shortfall >= 0)]]
             self.approach(points, ritz)

@@ -136,7 +136,14 @@ def _rayleigh_step(pencil: Pencil, pairs: list[Eigenpair]) -> list[Eigenpair]:
         # To working precision the pole itself is an eigenvalue.
         error = max(pairs[0].error, abs(shifts[0] + pairs[0].value)) * (1 + 1e-3)
         return [pairs[0]._replace(value=-shifts[0], error=error, rounding=error)]
+    for shift in shifts:
+        pencil.factorizations.notes(pencil.cache_shift(shift))["is beside an eigenvalue"] = True
     return [rayleigh_quotient(pencil, x, y) for x, y in zip(right, left, strict=True)]
+
+
+def is_beside_eigenvalue(pencil: Pencil, shift: complex) -> bool:
+    """Whether this kept factorization was made to confirm an eigenvalue."""
+    return "is beside an eigenvalue" in pencil.factorizations.notes(pencil.cache_shift(shift))
 
 
 def _final(pencil: Pencil, pair: Eigenpair, before: Eigenpair, zero: float) -> Eigenpair | None:

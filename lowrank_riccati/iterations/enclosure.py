@@ -17,8 +17,9 @@ from ..core.errors import ConvergenceError, InputError
 from ..core.factors import beside
 from ..core.linalg import Matrix, Vector
 from ..pencils.base import Pencil
-from .arnoldi import RationalArnoldi, Ritz, norm_weights, random_state
+from .arnoldi import RationalArnoldi, norm_weights, random_state
 from .eigenpairs import least_modulus, typical_modulus
+from .ritz import Ritz
 from .subspace import Subspace
 
 #: Pencils up to this order are searched by a dense method.

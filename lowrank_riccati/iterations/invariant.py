@@ -1,16 +1,18 @@
 """The invariant subspaces of a pencil's unstable eigenvalues, multiple and defective ones included."""
 
+from contextlib import suppress
 from typing import Protocol
 
 import numpy as np
 from scipy.linalg import orth, schur
 
+from ..backends.protocol import SingularShift
 from ..core.errors import ConvergenceError, InputError, show_eigenvalue
 from ..core.factors import beside, inner
 from ..core.linalg import Matrix, Vector, adjoint
 from ..pencils.base import Pencil
 from ..pencils.deflation import DeflatedPencil
-from .spectrum import unstable_modes
+from .spectrum import Modes, unstable_modes
 from .subspace import Subspace
 
 #: A cluster reaches this fraction of its modulus, or of the slowest stable mode's if that is more.
@@ -64,6 +66,17 @@ def _cluster(pencil: Pencil, centre: complex, radius: float, count: int | None) 
         f"The modes near the eigenvalue {show_eigenvalue(pencil.eigenvalue(centre))} cannot be separated "
         "from the stable ones in double precision. Use lqg_balanced_truncation, which need not separate them."
     )
+
+
+def with_whole_cluster_at_zero(pencil: Pencil, modes: Modes) -> Matrix:
+    """The vectors of `modes`, where those at zero give way to a basis of all its Jordan blocks."""
+    radius = RADIUS_AT_ZERO * modes.slowest
+    is_zero = np.abs(modes.values) < radius / 10
+    if not is_zero.any() or not len(modes.stable):
+        return modes.vectors
+    with suppress(ConvergenceError, SingularShift):
+        return beside(modes.vectors[:, ~is_zero], _cluster(pencil, 0j, radius, None))
+    return modes.vectors
 
 
 def deflate(pencil: Pencil, modes: Eigenvalues) -> Pencil:

@@ -13,8 +13,10 @@ from ..core.linalg import Matrix, Vector, adjoint
 from ..pencils.base import Pencil
 from .arnoldi import norm_weights, random_state
 from .eigenpairs import Eigenpair, confirm, least_modulus
+from .half_plane import Band, HalfPlaneSearch
 from .invariant import deflate
-from .spectrum import LARGEST_BASIS, AxisSearch, Band, distances
+from .ritz import distances
+from .spectrum import LARGEST_BASIS, Modes
 
 #: A pole is sharp if its damping ratio is below this.
 SHARP = 1e-2
@@ -120,7 +122,7 @@ def _poles(pencil: Pencil, pairs: list[Eigenpair], ports: Ports | None, is_compl
     )
 
 
-def _sharp_pairs(search: AxisSearch, band: Band | None, known: Vector) -> tuple[list[Eigenpair], bool]:
+def _sharp_pairs(search: HalfPlaneSearch, band: Band | None, known: Vector) -> tuple[list[Eigenpair], bool]:
     """Confirm the resonances that the search has met. Also return whether these are all."""
     low, high = band or (0.0, np.inf)
     taken = np.array([pair.value for pair in search.unstable], complex)
@@ -165,18 +167,18 @@ def poles_near_axis(
     rest = pencil
     with pencil.resources.phase("stability"):
         for seed in range(MOST_IDLE):
-            search = AxisSearch(rest, random_state(rest, seed), largest_basis, tolerates_undamped=True)
+            search = HalfPlaneSearch(rest, random_state(rest, seed), largest_basis, tolerates_undamped=True)
             is_complete = search.run(band)
             if band is not None and not is_dissipative:
                 is_complete &= search.run()
             found += search.unstable
-            if not search.has_found:
+            if not search.findings:
                 sharp, are_all = _sharp_pairs(search, band, known)
                 return _poles(pencil, found + sharp, ports, is_complete and are_all)
-            if _poles(pencil, search.unstable, ports).peaks.any() or not pencil.has_adjoint:
+            if _poles(pencil, search.findings, ports).peaks.any() or not pencil.has_adjoint:
                 break
             try:
-                rest = deflate(rest, search.modes())
+                rest = deflate(rest, Modes.of(search))
             except ConvergenceError:
                 break
     return replace(_poles(pencil, found, ports), is_complete=False)

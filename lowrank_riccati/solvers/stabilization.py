@@ -8,6 +8,7 @@ from scipy.linalg import orth
 from ..core.errors import InputError, NoSolutionError, UnstableError, show_eigenvalue
 from ..core.factors import Factored
 from ..core.linalg import Matrix, adjoint, hermitian_part
+from ..iterations.invariant import with_whole_cluster_at_zero
 from ..iterations.problem import Problem
 from ..iterations.spectrum import Modes, unstable_modes
 from ..pencils.base import Pencil
@@ -48,7 +49,9 @@ def _mirror(loop: Pencil, problem: Problem, modes: Modes, is_real: bool) -> Fact
     from ..dense import without_warnings
 
     root = np.sqrt(np.ones(loop.n) if loop.geometry.weights is None else loop.geometry.weights)[:, None]
-    vectors = np.hstack([modes.vectors.real, modes.vectors.imag]) if is_real else modes.vectors
+    vectors = with_whole_cluster_at_zero(loop, modes)
+    if is_real:
+        vectors = np.hstack([vectors.real, vectors.imag])
     V = orth(root * vectors, rcond=1e-10) / root
     spectrum = np.linalg.lstsq(loop.apply_E(V), loop.apply_A(V))[0]
     reach = adjoint(G := problem.G) @ V

@@ -84,7 +84,7 @@ def test_linear_equations(method, problem):
 def test_riccati_equations(method, problem):
     kind, discrete, A, B, C, E = problem
     X = check(
-        lambda: (lr.dare if discrete else lr.care)(A, B, C, E=E, method=method, maxiter=150),
+        lambda: (lr.dare if discrete else lr.care)(A, B, C, E=E, method=method, maxiter=150, tol=1e-10),
         lambda X: riccati_residual(X, A, B, C, E, discrete=discrete),
         A, E, H(C),
     )  # fmt: skip
