@@ -23,6 +23,7 @@ from .reduction.balanced import balanced_truncation
 from .reduction.irka import irka
 from .reduction.lqg import lqg_balanced_truncation
 from .reduction.norms import h2_norm, hankel_singular_values
+from .reduction.parametric.reduce import parametric_reduction
 from .reduction.result import Reduction
 from .simulation.response import simulate, step_response
 from .solvers.linear import lyapunov, stein
@@ -83,6 +84,7 @@ __all__ = [
     "lqr",
     "lyapunov",
     "modes",
+    "parametric_reduction",
     "plot",
     "simulate",
     "stein",

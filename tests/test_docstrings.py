@@ -14,7 +14,7 @@ import lowrank_riccati as lr
 from lowrank_riccati.analysis.gradient import Gradient
 from lowrank_riccati.backends.selection import BACKENDS
 from lowrank_riccati.control.trajectory import Trajectory
-from lowrank_riccati.solvers.options import LINEAR_METHODS, RICCATI_METHODS, STRATEGIES, Options
+from lowrank_riccati.solvers.options import LINEAR_METHODS, RICCATI_METHODS, STRATEGIES, Keywords
 
 HEADING = re.compile(r"^(\w[\w ]*)\n-{3,}\n", re.MULTILINE)
 #: What the examples of a module need beyond the library.
@@ -79,7 +79,7 @@ def test_a_public_docstring_is_complete(member):
 
 def test_the_shared_options_are_described_with_all_their_choices():
     options = sections(lr.lyapunov)["Other Parameters"]
-    assert described(options) == {field.name for field in dataclasses.fields(Options)}
+    assert described(options) == set(Keywords.__annotations__)
     assert set(re.findall(r'"(\w+)"', options)) == {*LINEAR_METHODS, *STRATEGIES, *BACKENDS}
     assert set(re.findall(r'"(\w+)"', sections(lr.care)["Parameters"])) == set(RICCATI_METHODS)
 

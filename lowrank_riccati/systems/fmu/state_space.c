@@ -71,7 +71,8 @@ typedef struct {
 
 static Status report(Unit *unit, Status status, const char *text) {
     const char *category = status == ERROR ? "logStatusError" : "logStatusWarning";
-    if (unit->callbacks.log) unit->callbacks.log(unit->callbacks.environment, unit->name, status, category, text);
+    const Callbacks *host = &unit->callbacks;
+    if (host->log) host->log(host->environment, unit->name, status, category, text);
     return status;
 }
 
@@ -107,11 +108,12 @@ static void divide(double *row, double divisor, int length) {
     for (int j = 0; j < length; j++) row[j] /= divisor;
 }
 
-/* T0 + p1 T1 + ..., for terms of `size` entries. Term t belongs to the parameter owners[t], or to none if that is
- * negative. The list of owners ends with PARAMETERS. */
+/* T0 + p1 T1 + ..., for terms of `size` entries. Term t belongs to the parameter owners[t], or to
+ * none if that is negative. The list of owners ends with PARAMETERS. */
 static void combine(double *sum, const double *terms, const int *owners, int size, const double *p) {
     clear(sum, size);
-    for (int t = 0; owners[t] < PARAMETERS; t++) add(sum, owners[t] < 0 ? 1 : p[owners[t]], terms + t * size, size);
+    for (int t = 0; owners[t] < PARAMETERS; t++)
+        add(sum, owners[t] < 0 ? 1 : p[owners[t]], terms + t * size, size);
 }
 
 /* Overwrite X with E \ X, by Gauss-Jordan elimination on equilibrated rows. Return whether E was regular. */
@@ -155,6 +157,11 @@ static Status assemble(Unit *unit) {
     return OK;
 }
 
+/* The row that gives an output or a derivative. */
+static const double *row_of(const Unit *unit, unsigned k) {
+    return k < DERIVATIVE ? unit->readout + (k - OUTPUT) * WIDTH : unit->dynamics + (k - DERIVATIVE) * WIDTH;
+}
+
 /* A row of [A B] or [C D], times [x; u]. */
 static double apply(const Unit *unit, const double *row) {
     return dot(row, unit->now.value + STATE, STATES) + dot(row + STATES, unit->now.value + INPUT, INPUTS);
@@ -168,8 +175,8 @@ static void multiply(double *product, const double *left, const double *right) {
             add(product + i * AUGMENTED, left[i * AUGMENTED + k], right + k * AUGMENTED, AUGMENTED);
 }
 
-/* Form F = exp(step M) - I by scaling and squaring. Doubling as 2 F + F F keeps the slow modes of a stiff model, which
- * squaring I + F would round away. */
+/* Form F = exp(step M) - I by scaling and squaring. Doubling as 2 F + F F keeps the slow modes of
+ * a stiff model, which squaring I + F would round away. */
 static void discretize(Unit *unit, double step) {
     enum { SIZE = AUGMENTED * AUGMENTED, TAYLOR_DEGREE = 10 };
     double *F = unit->increment, *M = unit->scaled, norm = 0, fraction = step;
@@ -213,13 +220,15 @@ static void move_to(Snapshot *now, double time) {
     now->time = time;
 }
 
-static double instant(const Snapshot *now, int ahead) { return now->start + (now->samples + ahead) * SAMPLE_TIME; }
+static double instant(const Snapshot *now, int ahead) {
+    return now->start + (now->samples + ahead) * SAMPLE_TIME;
+}
 
 static int is_due(double moment, double time) {
     return moment <= time + SAME_TIME * SAMPLE_TIME + 4 * DBL_EPSILON * magnitude(time);
 }
 
-/* In discrete time, take the inputs at a sampling instant. They may be set again as long as time stands still. */
+/* In discrete time, take the inputs at a sampling instant. They may be set again until time moves. */
 static void latch(Unit *unit) {
     for (int i = 0; i < STATES; i++) unit->now.next[i] = apply(unit, unit->dynamics + i * WIDTH);
 }
@@ -281,7 +290,7 @@ FMI(void, FreeInstance)(Unit *unit) {
     if (unit) unit->callbacks.release(unit);
 }
 
-FMI(Status, SetupExperiment)(Unit *unit, int has_tolerance, double tolerance, double start, int has_stop, double stop) {
+FMI(Status, SetupExperiment)(Unit *unit, int has_tol, double tol, double start, int has_stop, double stop) {
     unit->now.time = unit->now.start = start;
     return OK;
 }
@@ -301,12 +310,7 @@ FMI(Status, GetReal)(Unit *unit, const unsigned references[], size_t count, doub
         unsigned k = references[i];
         if (k >= VARIABLES) return report(unit, ERROR, "There is no such variable.");
         if (k >= OUTPUT && assemble(unit) != OK) return ERROR;
-        if (k >= DERIVATIVE)
-            values[i] = apply(unit, unit->dynamics + (k - DERIVATIVE) * WIDTH);
-        else if (k >= OUTPUT)
-            values[i] = apply(unit, unit->readout + (k - OUTPUT) * WIDTH);
-        else
-            values[i] = unit->now.value[k];
+        values[i] = k >= OUTPUT ? apply(unit, row_of(unit, k)) : unit->now.value[k];
     }
     return OK;
 }
@@ -320,7 +324,7 @@ FMI(Status, SetReal)(Unit *unit, const unsigned references[], size_t count, cons
         if (k < INPUT && values[i] != unit->now.value[k]) {
             unit->is_assembled = 0;
             if (values[i] < LOW[k] || values[i] > HIGH[k])
-                status = report(unit, WARNING, "A parameter lies outside the range that the model is made for.");
+                status = report(unit, WARNING, "A parameter lies outside its range.");
         }
         if (k >= INPUT && k < STATE) unit->now.slope[k - INPUT] = 0;
         unit->now.value[k] = values[i];
@@ -328,14 +332,18 @@ FMI(Status, SetReal)(Unit *unit, const unsigned references[], size_t count, cons
     return status;
 }
 
-static Status only_none(Unit *unit, size_t count) { return count ? report(unit, ERROR, "All variables are real.") : OK; }
+static Status only_none(Unit *unit, size_t count) {
+    return count ? report(unit, ERROR, "All variables are real.") : OK;
+}
 
-FMI(Status, GetInteger)(Unit *unit, const unsigned k[], size_t count, int v[]) { return only_none(unit, count); }
-FMI(Status, GetBoolean)(Unit *unit, const unsigned k[], size_t count, int v[]) { return only_none(unit, count); }
-FMI(Status, GetString)(Unit *unit, const unsigned k[], size_t count, const char *v[]) { return only_none(unit, count); }
-FMI(Status, SetInteger)(Unit *unit, const unsigned k[], size_t count, const int v[]) { return only_none(unit, count); }
-FMI(Status, SetBoolean)(Unit *unit, const unsigned k[], size_t count, const int v[]) { return only_none(unit, count); }
-FMI(Status, SetString)(Unit *unit, const unsigned k[], size_t count, const char *const v[]) { return only_none(unit, count); }
+FMI(Status, GetInteger)(Unit *unit, const unsigned k[], size_t n, int v[]) { return only_none(unit, n); }
+FMI(Status, GetBoolean)(Unit *unit, const unsigned k[], size_t n, int v[]) { return only_none(unit, n); }
+FMI(Status, GetString)(Unit *unit, const unsigned k[], size_t n, const char *v[]) { return only_none(unit, n); }
+FMI(Status, SetInteger)(Unit *unit, const unsigned k[], size_t n, const int v[]) { return only_none(unit, n); }
+FMI(Status, SetBoolean)(Unit *unit, const unsigned k[], size_t n, const int v[]) { return only_none(unit, n); }
+FMI(Status, SetString)(Unit *unit, const unsigned k[], size_t n, const char *const v[]) {
+    return only_none(unit, n);
+}
 
 static void copy_snapshot(void *target, const void *source) {
     for (size_t i = 0; i < sizeof(Snapshot); i++) ((char *)target)[i] = ((const char *)source)[i];
@@ -380,12 +388,13 @@ FMI(Status, DeSerializeFMUstate)(Unit *unit, const char bytes[], size_t size, Sn
 }
 
 FMI(Status, GetDirectionalDerivative)(Unit *unit, const unsigned unknowns[], size_t unknown_count,
-                                      const unsigned knowns[], size_t known_count, const double seed[], double result[]) {
+                                      const unsigned knowns[], size_t known_count, const double seed[],
+                                      double result[]) {
     if (assemble(unit) != OK) return ERROR;
     for (size_t i = 0; i < unknown_count; i++) {
         unsigned k = unknowns[i];
-        if (k < OUTPUT || k >= VARIABLES) return report(unit, ERROR, "Only outputs and derivatives are unknowns.");
-        const double *row = k < DERIVATIVE ? unit->readout + (k - OUTPUT) * WIDTH : unit->dynamics + (k - DERIVATIVE) * WIDTH;
+        if (k < OUTPUT || k >= VARIABLES) return report(unit, ERROR, "That is no output or derivative.");
+        const double *row = row_of(unit, k);
         result[i] = 0;
         for (size_t j = 0; j < known_count; j++) {
             unsigned by = knowns[j];
@@ -396,10 +405,10 @@ FMI(Status, GetDirectionalDerivative)(Unit *unit, const unsigned unknowns[], siz
     return OK;
 }
 
-/* ---- Model exchange. A model in discrete time has no continuous states, and a time event at each sample. ---- */
+/* ---- Model exchange. In discrete time there are no continuous states, but an event at each sample. ---- */
 
 static Status check_states(Unit *unit, size_t count) {
-    if (count != (SAMPLE_TIME > 0 ? 0 : STATES)) return report(unit, ERROR, "That is not the number of states.");
+    if (count != (SAMPLE_TIME > 0 ? 0 : STATES)) return report(unit, ERROR, "Wrong number of states.");
     return OK;
 }
 
@@ -466,7 +475,7 @@ FMI(Status, SetRealInputDerivatives)(Unit *unit, const unsigned references[], si
 }
 
 FMI(Status, DoStep)(Unit *unit, double time, double step, int is_final) {
-    if (!(step >= 0 && is_finite(time + step))) return report(unit, ERROR, "The step is negative or not finite.");
+    if (!(step >= 0 && is_finite(time + step))) return report(unit, ERROR, "Time must go forward.");
     if (assemble(unit) != OK) return ERROR;
     unit->now.time = time;
     if (SAMPLE_TIME > 0)
@@ -477,8 +486,8 @@ FMI(Status, DoStep)(Unit *unit, double time, double step, int is_final) {
     return OK;
 }
 
-FMI(Status, GetRealOutputDerivatives)(Unit *unit, const unsigned k[], size_t count, const int orders[], double v[]) {
-    return count ? report(unit, ERROR, "Derivatives of outputs are not provided.") : OK;
+FMI(Status, GetRealOutputDerivatives)(Unit *unit, const unsigned k[], size_t n, const int d[], double v[]) {
+    return n ? report(unit, ERROR, "Derivatives of outputs are not provided.") : OK;
 }
 
 /* A step always ends before DoStep returns, so there is nothing to cancel or to ask about. */
