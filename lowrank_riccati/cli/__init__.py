@@ -5,6 +5,7 @@ import click
 from .._version import __version__
 from .info import info
 from .models import fetch, gallery
+from .modes import modes
 from .reduction import hsv, reduce
 from .solutions import gramian, lqr
 
@@ -13,7 +14,7 @@ __all__ = ["main"]
 
 @click.group(
     "lowrank-riccati",
-    commands=[info, gramian, hsv, reduce, lqr, fetch, gallery],
+    commands=[info, modes, gramian, hsv, reduce, lqr, fetch, gallery],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="lowrank-riccati")

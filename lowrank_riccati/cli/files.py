@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..core.atomic import as_path, atomic_path, check_output_path
-from ..core.errors import ConvergenceError, InputError, Interrupted
+from ..core.errors import ConvergenceError, Error, InputError, Interrupted
 from ..core.results import LowRankSolution
 from ..core.storage import SOLUTION_SUFFIXES
 from ..io import load_matrix, load_solution, names
@@ -18,6 +18,7 @@ from ..io.patterns import MANY_PORTS, too_many
 from ..io.request import Request
 from ..plot.canvas import require_matplotlib
 from ..systems.system import System
+from . import advice
 from .flags import MODEL_KEYWORDS
 
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
@@ -73,6 +74,7 @@ class Files:
             self._partial = self.claim(self.output.with_name(f"{self.output.stem}.partial.npz"), [".npz"])
         if self.picture is not None:
             require_matplotlib()
+        self._system: System | None = None
         #: The wall time of the last `solving` block.
         self.seconds = 0.0
 
@@ -91,14 +93,14 @@ class Files:
                 raise InputError(f"Writing {target} would overwrite an input. Choose another name.")
         return path
 
-    def loaded(self) -> Loaded:
+    def loaded(self, needs_ports: bool = True) -> Loaded:
         """Read the model, and learn what was left unused."""
         request = Request(**{name: self._flags[name] for name in MODEL_KEYWORDS})
-        return read_system(self._flags["model"], request)
+        return read_system(self._flags["model"], request, needs_ports)
 
-    def system(self) -> System:
+    def system(self, needs_ports: bool = True) -> System:
         """Read the model."""
-        system = self.loaded().system
+        system = self._system = self.loaded(needs_ports).system
         sides = (("inputs", system.input_names), ("outputs", system.output_names))
         for side, known in sides:
             if len(known or ()) > MANY_PORTS and not (self._flags["inputs"] or self._flags[side]):
@@ -139,9 +141,13 @@ class Files:
         start = time.perf_counter()
         try:
             yield
-        except (ConvergenceError, Interrupted) as error:
-            if isinstance(error.partial, LowRankSolution):
+        except (Error, Interrupted) as error:
+            if isinstance(error, ConvergenceError | Interrupted) and isinstance(
+                error.partial, LowRankSolution
+            ):
                 error.add_note(self._rescue(error, resumable))
+            if isinstance(error, Error) and self._system is not None:
+                advice.add_to(error, self._system)
             raise
         self.seconds = time.perf_counter() - start
 

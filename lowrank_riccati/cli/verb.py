@@ -1,9 +1,12 @@
 """The frame around every command: its output, warnings, errors, exit code and MPI ranks."""
 
+import logging
 import os
 import re
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import click
@@ -66,6 +69,22 @@ def _fail(error: BaseException, wants_json: bool, warned: list[str]) -> int:
     return code
 
 
+@contextmanager
+def _telling_of_compilation() -> Iterator[None]:
+    """The first run on a machine compiles for some seconds, which should not look like a hang."""
+    logger = logging.getLogger("lowrank_riccati.kernels")
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setLevel(logging.INFO)
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
 class Verb(click.Command):
     """A command whose function returns a `Report` or raises. It gains the flag --json."""
 
@@ -107,7 +126,7 @@ class Verb(click.Command):
                 warned.append(line)
                 click.echo(f"Warning: {line}", err=True)
 
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _telling_of_compilation():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = show
             try:

@@ -24,7 +24,8 @@ _ANY_SQUARE = Need(is_square=True)
 class Assembly:
     """The system that `request` asks for, of the matrices in `parts`."""
 
-    def __init__(self, parts: Parts, request: Request) -> None:
+    def __init__(self, parts: Parts, request: Request, needs_ports: bool = True) -> None:
+        self.needs_ports = needs_ports
         self.parts, self.request, self.label = parts, request, parts.label
         self.is_saved = bool(parts.stored.manifest)
         self.names: dict[str, Any] = {"input_names": None, "output_names": None}
@@ -90,10 +91,12 @@ class Assembly:
                 f"the inputs are its loads: {', '.join(model.loads)}. Choose others with inputs= (--input)"
             )
             return self._named("input", n, list(model.loads))
+        if not self.needs_ports:
+            return np.zeros((n, 0))
         raise InputError(
             f"{self.label} has no input matrix B. Name the inputs with inputs= (--input), give B with "
             "B= (--B FILE), or ask for m random inputs with random_inputs=m (--random-inputs m). "
-            + ports.on_offer(model, n)
+            f"{ports.on_offer(model, n)} To try one, pass inputs= (--input {ports.example(model, n)})."
         )
 
     def _outputs(self, n: int, B: Matrix, role: str | None = "C", extra: int = 0) -> Matrix:
@@ -104,6 +107,8 @@ class Assembly:
             return self._named("output", n, self.request.outputs).T
         if role and (C := self.parts.take(role, Need(columns=n))) is not None:
             return self._ports(role, C, n, extra).T
+        if not B.shape[1] and not self.needs_ports:
+            return B.T
         advice = (
             "Name others with outputs= (--output), or give C" if self.names["input_names"] else "Give another"
         )
@@ -113,6 +118,8 @@ class Assembly:
 
     def _feedthrough(self, p: int, m: int) -> Matrix | None:
         check_claim(self.label, f"D for {m} inputs and {p} outputs", 8 * p * m, self.parts.limit)
+        if not (m or self.needs_ports):
+            return None
         shape = self.parts.shape("D", Need(p, m))
         others = (self.parts.shape(role, _ANY_SQUARE) for role in "MK")
         if shape is None or (

@@ -110,7 +110,7 @@ def _netlist(path: Path, request: Request) -> System:
     return read_netlist(path, inputs=request.inputs, outputs=request.outputs, max_bytes=request.max_bytes)
 
 
-def _assembled(stored: StoredModel, request: Request, reading: Reading) -> Loaded:
+def _assembled(stored: StoredModel, request: Request, reading: Reading, needs_ports: bool) -> Loaded:
     given = {role: value for role in "BCE" if (value := getattr(request, role)) is not None}
     for role, value in given.items():
         if isinstance(value, str | PathLike):
@@ -127,7 +127,7 @@ def _assembled(stored: StoredModel, request: Request, reading: Reading) -> Loade
         setattr(request, keyword, None)
 
     parts = Parts(stored, given, reading.limit)
-    assembly = Assembly(parts, request)
+    assembly = Assembly(parts, request, needs_ports)
     system = assembly.system()
     for (side, known), count in zip(port_names.items(), (system.m, system.p), strict=True):
         if known and len(known) == count:
@@ -137,13 +137,13 @@ def _assembled(stored: StoredModel, request: Request, reading: Reading) -> Loade
     return Loaded(system, parts.unused(assembly.orders | {system.n}))
 
 
-def read_system(path: str | PathLike[str], request: Request) -> Loaded:
-    """Do the work of `load_system`."""
+def read_system(path: str | PathLike[str], request: Request, needs_ports: bool = True) -> Loaded:
+    """Do the work of `load_system`. Unless it `needs_ports`, a model without a B gets no inputs."""
     if is_netlist(path := as_path(path)):
         loaded = Loaded(_netlist(path, request), {})
     else:
         with _reading(request.max_bytes, request.decimal) as reading:
-            loaded = _assembled(model_at(Place(path, reading), request), request, reading)
+            loaded = _assembled(model_at(Place(path, reading), request), request, reading, needs_ports)
     for name, matrix, fault in (
         ("B", loaded.system.B, "no input reaches a state"),
         ("C", loaded.system.C, "no output sees a state"),

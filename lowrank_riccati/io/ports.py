@@ -35,6 +35,12 @@ def _runs(nodes: Vector) -> str:
     )
 
 
+def example(stored: StoredModel, n: int) -> str:
+    """Name one port that a model has."""
+    row = next(iter(moving_rows(stored, n)), 0)
+    return f"row:{row + 1}" if stored.unknowns is None else stored.unknowns.name(row)
+
+
 def on_offer(stored: StoredModel, n: int) -> str:
     """Say which ports a model has."""
     offers = [f'the rows "row:1" to "row:{n}"']
@@ -44,10 +50,8 @@ def on_offer(stored: StoredModel, n: int) -> str:
         directions = ", ".join(
             sorted(np.unique(unknowns.directions).tolist(), key=lambda name: (name[0] != "U", name))
         )
-        example = unknowns.name(next(iter(moving_rows(stored, n)), 0))
-        offers.insert(
-            0, f'the nodes {_runs(unknowns.nodes)} with the directions {directions}, as in "{example}"'
-        )
+        nodes = _runs(unknowns.nodes)
+        offers.insert(0, f'the nodes {nodes} with the directions {directions}, as in "{example(stored, n)}"')
     return f"It has {'; '.join(offers)}."
 
 

@@ -15,11 +15,11 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def run():
-    """Run a command line, and check its exit code. An exception that escapes fails the test."""
+    """Run a command line, and check its exit code unless that is None. An exception that escapes fails the test."""
 
     def run(line, code=0):
         result = CliRunner().invoke(main, line.split(), catch_exceptions=False)
-        assert result.exit_code == code, result.output
+        assert code in (None, result.exit_code), result.output
         return result
 
     return run
