@@ -13,16 +13,17 @@ from ..core.results import LowRankSolution
 from ..core.storage import SOLUTION_SUFFIXES
 from ..io import load_matrix, load_solution, names
 from ..io.choose import export_files
-from ..io.load import Loaded, read_system
+from ..io.load import Loaded, read_model, read_system
 from ..io.patterns import MANY_PORTS, too_many
 from ..io.request import Request
 from ..plot.canvas import require_matplotlib
+from ..systems.parametric import ParametricSystem
 from ..systems.system import System
 from . import advice
 from .flags import MODEL_KEYWORDS
 
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
-_INPUT_FLAGS = ("B", "C", "E", "R", "S", "weight", "K0", "noise", "disturbances")
+_INPUT_FLAGS = ("B", "C", "E", "R", "S", "weight", "K0", "noise", "disturbances", "table", "x0", "reduced")
 
 
 def _model_files(model: Path) -> list[Path]:
@@ -93,18 +94,28 @@ class Files:
                 raise InputError(f"Writing {target} would overwrite an input. Choose another name.")
         return path
 
+    def _request(self) -> Request:
+        return Request(**{name: self._flags[name] for name in MODEL_KEYWORDS})
+
     def loaded(self, needs_ports: bool = True) -> Loaded:
         """Read the model, and learn what was left unused."""
-        request = Request(**{name: self._flags[name] for name in MODEL_KEYWORDS})
-        return read_system(self._flags["model"], request, needs_ports)
+        return read_system(self._flags["model"], self._request(), needs_ports)
 
     def system(self, needs_ports: bool = True) -> System:
         """Read the model."""
-        system = self._system = self.loaded(needs_ports).system
-        sides = (("inputs", system.input_names), ("outputs", system.output_names))
-        for side, known in sides:
-            if len(known or ()) > MANY_PORTS and not (self._flags["inputs"] or self._flags[side]):
-                raise InputError(too_many(self._flags["model"], len(known or ()), side))
+        return self._admitted(self.loaded(needs_ports).system)
+
+    def model(self) -> System | ParametricSystem:
+        """Read the model, which may have been saved with parameters."""
+        model = read_model(self._flags["model"], self._request())
+        return model if isinstance(model, ParametricSystem) else self._admitted(model.system)
+
+    def _admitted(self, system: System) -> System:
+        """Refuse thousands of ports that nobody named, and keep the system for advice after a failure."""
+        for side, known in (("inputs", system.input_names or ()), ("outputs", system.output_names or ())):
+            if len(known) > MANY_PORTS and not (self._flags["inputs"] or self._flags[side]):
+                raise InputError(too_many(self._flags["model"], len(known), side))
+        self._system = system
         return system
 
     def matrix(self, flag: str, *other_names: str) -> Any:

@@ -115,10 +115,14 @@ resources = _together(
 )
 
 
-def solver(methods: Sequence[str], tolerance: str = "--tol") -> Decorator:
+def solver(
+    methods: Sequence[str],
+    tolerance: str = "--tol",
+    meaning: str = "The relative residual to reach.  [default: 1e-10]",
+) -> Decorator:
     """The flags of a solve by one of `methods`."""
     return _together(
-        _flag(tolerance, "T", "The relative residual to reach.  [default: 1e-10]", positive),
+        _flag(tolerance, "T", meaning, positive),
         _flag("--method", "NAME", f"One of {', '.join(methods)}.", click.Choice(methods), default="auto"),
         _flag("--backend", "NAME", f"One of {', '.join(BACKENDS)}.", click.Choice(BACKENDS), default="auto"),
         _flag("--maxiter", "N", "The most steps to take for one equation.", click.IntRange(1)),

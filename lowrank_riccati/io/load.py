@@ -13,11 +13,13 @@ from ..core.atomic import as_path
 from ..core.errors import InputError, warn
 from ..core.linalg import Operator
 from ..core.results import LowRankSolution, SylvesterSolution
+from ..systems.parametric import ParametricSystem
 from ..systems.system import System
 from . import names, ports, saved
 from .assemble import Assembly
 from .choose import model_at
 from .contents import Place, only_matrix, variables_at
+from .parametric import saved_parametric
 from .parts import Parts
 from .request import Request, spelled
 from .source import Reading, Variable, byte_limit
@@ -137,13 +139,30 @@ def _assembled(stored: StoredModel, request: Request, reading: Reading, needs_po
     return Loaded(system, parts.unused(assembly.orders | {system.n}))
 
 
-def read_system(path: str | PathLike[str], request: Request, needs_ports: bool = True) -> Loaded:
+def read_model(
+    path: str | PathLike[str], request: Request, needs_ports: bool = True
+) -> Loaded | ParametricSystem:
     """Do the work of `load_system`. Unless it `needs_ports`, a model without a B gets no inputs."""
-    if is_netlist(path := as_path(path)):
-        loaded = Loaded(_netlist(path, request), {})
-    else:
-        with _reading(request.max_bytes, request.decimal) as reading:
-            loaded = _assembled(model_at(Place(path, reading), request), request, reading, needs_ports)
+    path = as_path(path)
+    if is_netlist(path):
+        return _announced(path, Loaded(_netlist(path, request), {}))
+    with _reading(request.max_bytes, request.decimal) as reading:
+        place = Place(path, reading)
+        parametric = saved_parametric(place, request.given())
+        if parametric is not None:
+            return parametric
+        return _announced(path, _assembled(model_at(place, request), request, reading, needs_ports))
+
+
+def read_system(path: str | PathLike[str], request: Request, needs_ports: bool = True) -> Loaded:
+    """Read a model that must have no parameters."""
+    model = read_model(path, request, needs_ports)
+    if isinstance(model, ParametricSystem):
+        raise InputError(f"{path} holds {model}. Only reduce and simulate take a model with parameters.")
+    return model
+
+
+def _announced(path: Path, loaded: Loaded) -> Loaded:
     for name, matrix, fault in (
         ("B", loaded.system.B, "no input reaches a state"),
         ("C", loaded.system.C, "no output sees a state"),
@@ -177,7 +196,7 @@ def load_system(
     name: str | None = None,
     decimal: str | None = None,
     max_bytes: int | None = None,
-) -> System:
+) -> System | ParametricSystem:
     """Read E x' = A x + B u, y = C x + D u, or M q'' + D q' + K q = B u, y = C q.
 
     Parameters
@@ -210,8 +229,9 @@ def load_system(
 
     Returns
     -------
-    System
-        That of a structure has the state [q; q'], as from `System.second_order`.
+    System or ParametricSystem
+        The latter only if one was saved. That of a structure has the state [q; q'], as from
+        `System.second_order`.
 
     Raises
     ------
@@ -250,7 +270,8 @@ def load_system(
         decimal,
         max_bytes,
     )
-    return read_system(path, request).system
+    model = read_model(path, request)
+    return model if isinstance(model, ParametricSystem) else model.system
 
 
 def load_solution(

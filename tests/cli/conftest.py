@@ -15,7 +15,7 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def run():
-    """Run a command line, and check its exit code unless that is None. An exception that escapes fails the test."""
+    """Run a command line, and check its exit code if one is given. An escaping exception fails the test."""
 
     def run(line, code=0):
         result = CliRunner().invoke(main, line.split(), catch_exceptions=False)
