@@ -9,9 +9,15 @@ from ..systems.system import System
 from .strips import strips
 
 
+def assemble(elements: Matrix, local: Matrix, n: int) -> Sparse:
+    """Add up a small matrix for each element, which is a row of nodes."""
+    nodes = elements.shape[1]
+    rows, columns = np.repeat(elements, nodes, axis=1), np.tile(elements, nodes)
+    return sp.coo_array((local.ravel(), (rows.ravel(), columns.ravel())), shape=(n, n)).tocsr()
+
+
 def _assemble(triangles: Matrix, local: Matrix) -> Sparse:
-    rows, columns = np.repeat(triangles, 3, axis=1), np.tile(triangles, 3)
-    matrix = sp.coo_array((local.ravel(), (rows.ravel(), columns.ravel()))).tocsr()
+    matrix = assemble(triangles, local, triangles.max() + 1)
     return (matrix + matrix.T) / 2
 
 
