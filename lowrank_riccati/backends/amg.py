@@ -47,10 +47,10 @@ def suits_multigrid(family: Family) -> bool:
         return False
     # Such an operator nearly annihilates constants, and its diagonal about balances the rest.
     ones = np.ones(family.n)
-    is_balanced = abs(A) @ ones <= ROW_SUM * size
-    if not family.hermitian:
-        is_balanced &= abs(A - A.T) @ ones / 2 <= MILD_CONVECTION * size
-    return bool(is_balanced.mean() > 0.99 and (sign * (A @ ones) >= -1e-6 * size).mean() > 0.8)
+    convection = 0 if family.hermitian else abs(A - A.T) @ ones / 2
+    is_balanced = (abs(A) @ ones <= ROW_SUM * size) & (convection <= MILD_CONVECTION * size)
+    is_conservative = sign * (A @ ones) >= -1e-6 * size - convection
+    return bool(is_balanced.mean() > 0.99 and is_conservative.mean() > 0.8)
 
 
 def amg_costs(family: Family, columns: int) -> Costs:

@@ -127,8 +127,13 @@ def _multigrid_wins(direct: Engine, family: Family, resources: Resources, column
     return by_multigrid + COARSENING * family.pattern.nnz < by_direct
 
 
-def choose_engine(name: str, family: Family, resources: Resources, columns: int) -> Engine:
-    """Return the engine called `name`, or for "auto" the cheapest for solves with this many columns."""
+def choose_engine(
+    name: str, family: Family, resources: Resources, columns: int, rough: bool = False
+) -> Engine:
+    """Return the engine called `name`, or for "auto" the cheapest for solves with this many columns.
+
+    If the solves are `rough` and no shift comes twice, no factorization can compete with a few V-cycles.
+    """
     if name == "mumps":
         from .mumps import Mumps
 
@@ -145,8 +150,11 @@ def choose_engine(name: str, family: Family, resources: Resources, columns: int)
                 'builds it with a C++ compiler. Or use "auto".'
             )
         return Amg(family, fallback, resources.workers, columns)
+    may_iterate = name == "auto" and family.n > 5000 and has_pyamg() and suits_multigrid(family)
+    if may_iterate and rough and kernels.are_worthwhile(family.n):
+        return Amg(family, fallback, resources.workers, columns)
     engine = direct_engine(family, resources) if name == "auto" else _named(name, family, resources)
-    if name == "auto" and family.n > 5000 and has_pyamg() and suits_multigrid(family):
+    if may_iterate:
         too_large = engine.peak * engine.costs(False).nbytes > min(
             resources.available, max(2 * resources.memory, 2**28)
         )

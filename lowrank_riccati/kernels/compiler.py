@@ -47,7 +47,7 @@ def _announce_once() -> None:
 def _build() -> str:
     """All that the machine code depends on. Numba alone would overlook a change in another file."""
     sources = [path.read_text(encoding="utf-8") for path in sorted(Path(__file__).parent.glob("*.py"))]
-    settings = numba.config.BOUNDSCHECK, numba.config.CPU_NAME, numba.config.CPU_FEATURES
+    settings = [getattr(numba.config, name) for name in ("BOUNDSCHECK", "CPU_NAME", "CPU_FEATURES")]
     return repr([sources, settings, numba.__version__, binding.get_host_cpu_name()])
 
 

@@ -11,7 +11,7 @@ from ..core.linalg import Matrix, Sparse, Vector
 from .terms import Terms
 
 #: A level with no more unknowns than this is inverted.
-COARSEST = 120
+COARSEST = 64
 #: The most products with the matrix in one solve. A working preconditioner needs about two for each digit.
 MOST_PRODUCTS = 120
 

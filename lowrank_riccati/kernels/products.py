@@ -48,7 +48,7 @@ def _for_lanes(vectors: list[Vector], scales: Any, positions: Vector, block: Mat
 
 def pack(vectors: Iterable[Vector], positions: Vector, block: Matrix, scales: Any = 1.0) -> None:
     """Put the scaled vectors into the first lanes, at checked `positions`, and clear the others."""
-    vectors = [np.require(vector, block.dtype, "CW") for vector in vectors]
+    vectors = [np.require(vector, block.dtype, ["C", "W"]) for vector in vectors]
     _interleave(*_for_lanes(vectors, scales, positions, block), positions, block)
 
 

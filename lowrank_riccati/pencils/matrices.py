@@ -1,6 +1,7 @@
 """The pencil of two sparse matrices or operators."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -10,12 +11,13 @@ from scipy.sparse.linalg import LinearOperator
 
 from .. import kernels
 from ..backends.cache import Factorizations
+from ..backends.protocol import SingularShift
 from ..core.accurate import SplitMatrix
 from ..core.errors import InputError
 from ..core.linalg import EPS, Matrix, Operator, Sparse, Vector
 from ..core.parallel import Workers
 from ..core.resources import Resources
-from ..kernels.terms import LANES
+from ..kernels.terms import CACHE_LINE
 from .base import Pencil
 from .geometry import Geometry, choose_geometry, is_diagonal
 
@@ -28,7 +30,11 @@ def multiply(M: Operator | None, V: Matrix, workers: Workers) -> Matrix:
         if V.dtype.kind == "c" and M.dtype.kind != "c":
             return multiply(M, V.real.copy(), workers) + 1j * multiply(M, V.imag.copy(), workers)
         return np.column_stack([M.matvec(v.copy()) for v in V.T])
-    if V.shape[1] >= LANES // 2 and getattr(M, "format", None) == "csr" and kernels.are_worthwhile(len(V)):
+    if (
+        V.shape[1] * V.itemsize >= CACHE_LINE // 2
+        and getattr(M, "format", None) == "csr"
+        and kernels.are_worthwhile(len(V))
+    ):
         from ..kernels.products import block_product
 
         return block_product(M, V, workers)
@@ -128,14 +134,15 @@ class MatrixPencil(Pencil):
         return other
 
     @property
-    def _mass(self) -> Sparse:
+    def mass(self) -> Sparse:
+        """E, also if that is the identity."""
         return sp.eye_array(self.n, format="csr") if self.E is None else self.E
 
     @cached_property
     def geometry(self) -> Geometry:
         if not self._explicit:
             return Geometry(test=self.E if self.has_adjoint else None)
-        return choose_geometry(self.A, self._mass, self.hermitian)
+        return choose_geometry(self.A, self.mass, self.hermitian)
 
     def cache_shift(self, shift: complex) -> complex:
         return shift.conjugate() if self.is_adjoint else shift
@@ -143,38 +150,53 @@ class MatrixPencil(Pencil):
     def eigenvalue(self, value: complex) -> complex:
         return self.cache_shift(value) if self.is_complex else complex(value.real, abs(value.imag))
 
-    def _has_definite_mass(self) -> bool:
-        """The mass matrix of tetrahedra is not diagonally dominant. On the kernels a proof costs little."""
-        is_cheap = self.hermitian and self.factorizations.engine.batch > 1
-        return is_cheap and self.factorizations.proves_positive_definite(np.inf)
-
-    def surely_stable(self) -> bool:
-        return self._is_surely_stable
+    @cached_property
+    def _margin(self) -> float:
+        """Without this shift, rounding would give a singular A a negative last pivot half of the time."""
+        return 1e-13 * float(np.abs(self.A.diagonal() / self.mass.diagonal()).max(initial=0))
 
     @cached_property
-    def _is_surely_stable(self) -> bool:
-        if not self._explicit or not (self.hermitian or is_diagonal(self._mass)):
+    def _has_dominant_A(self) -> bool:
+        return any(_dominant(-pencil.A, strictly=True) for pencil in {self, self.H})
+
+    @cached_property
+    def is_definite(self) -> bool:
+        """Whether A ≺ 0 and E ≻ 0 are Hermitian, as far as a back end on the kernels shows at little cost."""
+        if not (
+            self.hermitian and (self.mass.diagonal().real > 0).all() and self.factorizations.engine.batch > 1
+        ):
             return False
-        if not (_dominant(self._mass, strictly=False) or self._has_definite_mass()):
+        cache = self.factorizations
+        proofs = {}
+        if not self._has_dominant_A:
+            proofs[self._margin] = cache.proves_negative_definite
+        if not _dominant(self.mass, strictly=True):
+            proofs[np.inf] = cache.proves_positive_definite
+        with suppress(SingularShift):
+            self.prepare(list(proofs))
+            return all(prove(shift) for shift, prove in proofs.items())
+        return False
+
+    def surely_stable(self) -> bool:
+        if not self._explicit or not (self.hermitian or is_diagonal(self.mass)):
             return False
-        if any(_dominant(-pencil.A, strictly=True) for pencil in {self, self.H}):
-            return True
-        if not self.hermitian:
-            return False
-        # Without a margin, rounding would give a singular A a negative last pivot half of the time.
-        fastest = np.abs(self.A.diagonal() / self._mass.diagonal()).max(initial=0)
-        return self.factorizations.proves_negative_definite(1e-13 * float(fastest))
+        # The mass matrix of tetrahedra is not diagonally dominant.
+        if not _dominant(self.mass, strictly=False):
+            return self.is_definite
+        return self._has_dominant_A or (
+            self.hermitian and self.factorizations.proves_negative_definite(self._margin)
+        )
 
     def slowest_local_rate(self) -> float | None:
         return self._slowest_local_rate if self._explicit else None
 
     @cached_property
     def _slowest_local_rate(self) -> float | None:
-        a, e = abs(self.A).sum(axis=1), abs(self._mass).sum(axis=1)
+        a, e = abs(self.A).sum(axis=1), abs(self.mass).sum(axis=1)
         both = (a > 0) & (e > 0)
         return float((a[both] / e[both]).min()) if both.any() else None
 
     def mean_eigenvalue(self) -> complex | None:
-        if not self._explicit or self._mass.nnz != self.n or not is_diagonal(self._mass):
+        if not self._explicit or self.mass.nnz != self.n or not is_diagonal(self.mass):
             return None
-        return complex(np.mean(self.A.diagonal() / self._mass.diagonal()))
+        return complex(np.mean(self.A.diagonal() / self.mass.diagonal()))

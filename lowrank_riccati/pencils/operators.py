@@ -139,12 +139,21 @@ class Operators:
                 return RescaledEngine(self._built_in_engine(backend, given), left, right)
         return self._built_in_engine(backend, family)
 
-    def factorizations(self, family: Family) -> Factorizations:
-        """A cache for other matrices than A + s E, on the built-in back end that the user chose."""
+    def factorizations(self, family: Family, rough: bool = False) -> Factorizations:
+        """A cache for other matrices than A + s E, on the built-in back end that the user chose.
+
+        `rough` says that it is to `estimate`, at ever new shifts.
+        """
         name = str(self.backend)
-        make = partial(choose_engine, name, family, self.resources, self._columns)
+        make = partial(choose_engine, name, family, self.resources, self._columns, rough)
         self._caches.append(Factorizations(make, family.is_complex, self.resources))
         return self._caches[-1]
+
+    def for_rough_solves(self) -> MatrixPencil:
+        """The pencil (A, E) in the user's units, with a back end that suits `Factorizations.estimate`."""
+        family = self._family(*self.given)
+        cache = self.factorizations(family, rough=True)
+        return MatrixPencil(*self.given, family.hermitian, cache, self.resources)
 
     def plain(self, sign: int = 0) -> Pencil:
         """The pencil (A, E), or for sign = ±1 the Cayley transform of (±A, E), with nothing projected."""
