@@ -53,6 +53,12 @@ def acoustic_room():
     return lr.System.second_order(M, file["D"], K, np.eye(1331, 1), Cp=np.eye(1, 1331, 1330))
 
 
+def solid_of_two_materials():
+    M, D, K, B, Cp, _ = lr.gallery.elastic_solid(3).to_second_order()
+    scale = sp.diags_array(1.0 + (np.arange(len(B)) > len(B) / 2))
+    return lr.System.second_order(M, D + scale @ M @ scale * 50, K, B, Cp=Cp)
+
+
 def case(name):
     return partial(load, f"../cases/{name}.mat")
 
@@ -113,6 +119,12 @@ JOBS = {
     "convection 100²": (gallery("convection_diffusion", 100, 2, 3), {}),
     "convection 100², band": (gallery("convection_diffusion", 100, 2, 3), {"band": (0, 300)}),
     "solid": (gallery("elastic_solid", 2), {"tol": 1e-3}),
+    "solid of two materials": (solid_of_two_materials, {"band": (0, 3e4)}),
+    "free solid, band": (
+        gallery("elastic_solid", 3, clamped=False),
+        {"band": (0, 3e4), "keep_unstable": True},
+    ),
+    "chain, band": (gallery("mass_spring_damper", 60, 2, damping=1e-5), {"band": (0, 0.5)}),
     "chain without low rank": (gallery("mass_spring_damper", 60, 2, damping=1e-5), {}),
 }
 

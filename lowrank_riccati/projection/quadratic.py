@@ -1,7 +1,6 @@
 """The matrices of a structure, M q'' + D q' + K q: what kind they are, their products and their solves."""
 
 from collections.abc import Sequence
-from contextlib import closing
 from copy import copy
 from functools import cached_property
 
@@ -9,24 +8,23 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..backends.family import Family
+from ..backends.inertia import is_nearly_hermitian, is_semidefinite
 from ..core.accurate import SplitMatrix
 from ..core.linalg import Matrix, Sparse
 from ..pencils.matrices import multiply
 from ..pencils.operators import Operators
-from .damping import is_passive, rayleigh_form
+from .damping import Rayleigh, is_passive, rayleigh_form
 
-#: A matrix counts as Hermitian up to this relative error in its products.
-SYMMETRIC = 1e-9
 #: Bytes. Factorizations larger than this are kept one at a time, since a chain never returns to a pole.
 BULKY = 2**26
 
 
-def is_nearly_hermitian(M: Sparse) -> bool:
+def may_store_energy(M: Sparse) -> bool:
     """Whether M is Hermitian to the digits of an export, with a diagonal that a semidefinite one may have."""
-    root = np.sqrt(np.abs(M.diagonal()))
-    x = np.random.default_rng(0).standard_normal(M.shape[0]) / np.where(root > 0, root, np.inf)
-    is_close = np.abs(M @ x - (x @ M).conj()) <= SYMMETRIC * root
-    return bool(is_close.all() and (M.diagonal().real >= 0).all() and not np.diff(M.indptr)[root == 0].any())
+    diagonal = M.diagonal().real
+    return bool(
+        (diagonal >= 0).all() and not np.diff(M.indptr)[diagonal == 0].any() and is_nearly_hermitian(M)
+    )
 
 
 def _adjoint(M: Sparse) -> Sparse:
@@ -50,7 +48,7 @@ class Quadratic:
         #: Whether so much cancels in K x that products must be formed to more digits.
         self.is_slender = False
         self._workers = operators.resources.workers
-        self._operators = operators
+        self._resources = operators.resources
         self._is_adjoint = False
 
     @property
@@ -63,20 +61,24 @@ class Quadratic:
         """Whether there are no gyroscopic terms."""
         return self.is_proportional or is_nearly_hermitian(self.D)
 
-    def is_definite(self, matrix: Sparse) -> bool:
-        """Whether a Hermitian matrix is positive semidefinite, up to the rounding errors of its entries."""
-        diagonal = np.abs(matrix.diagonal())
-        margin = sp.diags_array(np.where(diagonal > 0, diagonal, 1e-100), format="csr")
+    def is_semidefinite(self, matrix: Sparse) -> bool:
+        """Whether a Hermitian matrix of K's size is. This may take a factorization."""
         if self.factorizations.costs(False).nbytes > BULKY:
             self.factorizations.keep_only(np.inf)
-        with closing(self._operators.factorizations(Family(sp.csr_array(matrix), margin))) as factorizations:
-            return factorizations.proves_positive_definite(1e-13)
+        return is_semidefinite(sp.csr_array(matrix), self._resources)
 
-    def has_passive_damping(self) -> bool:
-        """Whether the damping takes energy out of every motion."""
+    @cached_property
+    def least_damping(self) -> Rayleigh | None:
+        """α and β with (D + D*)/2 ⪰ α M + β K, or None if the damping may feed energy in."""
         if self.rayleigh is not None:
-            return is_passive(self.rayleigh, self.M, self.D, self.K)
-        return self.is_definite(self.D + _adjoint(self.D))
+            return self.rayleigh if is_passive(self.rayleigh, self.M, self.D, self.K) else None
+        losses = (self.D + _adjoint(self.D)) / 2
+        springs = self.K.diagonal().real
+        lags = losses.diagonal().real[springs > 0] / springs[springs > 0]
+        for beta in dict.fromkeys([max(float(lags.min()) / 2, 0.0), 0.0]):
+            if self.is_semidefinite(losses - beta * self.elastic):
+                return Rayleigh(0.0, beta, np.zeros(0, int))
+        return None
 
     @cached_property
     def H(self) -> "Quadratic":

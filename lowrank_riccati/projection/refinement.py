@@ -13,8 +13,9 @@ import numpy as np
 from ..backends.cache import Factorizations
 from ..backends.protocol import SingularShift
 from ..core.errors import ConvergenceError
-from ..core.linalg import Matrix, Vector
+from ..core.linalg import EPS, Matrix, Vector
 from ..core.results import Progress
+from .splitting import split
 from .surrogate import Setback, Surrogate
 from .sweep import NARROW, Band, axis, gains, judged_frequencies, peak_gain
 
@@ -93,6 +94,13 @@ class _Comparison(NamedTuple):
     profile: tuple[Vector, Vector, Vector] | None = None
 
 
+def _noise(rates: Vector) -> float:
+    """The relative error that rounding may leave: it moves a sharp pole by a share of its half-width."""
+    sharp = rates[(np.abs(rates.real) < OFFSET * np.abs(rates)) & (rates.real != 0)]
+    shift = 100 * EPS * np.abs(rates).max(initial=0) / np.abs(sharp.real).min(initial=np.inf)
+    return float(np.clip(shift, NOISE, 100 * NOISE))
+
+
 def _settled_band(profile: tuple[Vector, Vector, Vector], accuracy: float) -> Band | None:
     """A band in which the projection has settled, with room to spare: the lower half of the lowest such."""
     grid, errors, heights = profile
@@ -137,6 +145,7 @@ class Refinement:
         #: The relative estimate after each round.
         self.history: list[float] = []
         self.latest: Surrogate | None = None
+        self._earlier_rates: Vector = np.zeros(0, complex)
         #: Whether the space is invariant, or so good that rounding hides any further gain.
         self.is_final = False
 
@@ -276,11 +285,31 @@ class Refinement:
             self.is_final = True
         elif previous is not None:
             self._estimate = self._compare(previous, self.latest)
+            self._earlier_rates = previous.sweep.rates
             errors = self.history
             errors.append(self._estimate.relative)
             self._dimensions.append(space.dimension)
-            self.is_final = len(errors) > 3 and min(errors[:-3]) < min(NOISE, 2 * min(errors[-3:]))
+            noise = _noise(self.latest.sweep.rates)
+            self.is_final = len(errors) > 3 and min(errors[:-3]) < min(noise, 2 * min(errors[-3:]))
             self._report(Progress(len(errors), errors[-1], space.dimension, "projection"))
+
+    def settled_part(self, least_order: int) -> Surrogate:
+        """The latest surrogate without the resonances that still wander, as far as `least_order` allows.
+
+        Each of those stands for many of the model's, so its peak is too high and in the wrong place.
+        """
+        assert self.latest is not None
+        rates = self.latest.sweep.rates
+        if not (len(rates) and len(self._earlier_rates)):
+            return self.latest
+
+        def movement(rate: complex) -> float:
+            return float(np.abs(self._earlier_rates - rate).min() / (abs(rate.real) or 1e-300))
+
+        movements = np.sort([movement(rate) for rate in rates])
+        allowed = max(1.0, 1.001 * movements[min(least_order + 1, len(rates) - 1)])
+        slowest = float(np.abs(rates).min())
+        return split(self.latest, slowest, lambda rate: movement(rate) > allowed)[1]
 
     def settle(self, accuracy: float) -> Surrogate | Setback:
         """Return the judged part of a surrogate whose estimated relative error is within `accuracy`."""

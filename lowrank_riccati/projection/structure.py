@@ -23,7 +23,7 @@ from ..pencils.matrices import multiply
 from ..pencils.operators import Operators
 from ..pencils.second_order import second_order_form
 from .modal import MASSLESS, Modal
-from .quadratic import Quadratic, is_nearly_hermitian
+from .quadratic import Quadratic, may_store_energy
 from .response import full_response
 from .rigid import MOST_RIGID, slow_modes
 from .splitting import split
@@ -65,13 +65,11 @@ def structure_of(operators: Operators, B: Matrix, C: Matrix, D: Matrix) -> "Stru
     if form is None:
         return None
     M, damping, K = form
-    if not (M.nnz and K.nnz and is_nearly_hermitian(M)):
+    if not (M.nnz and K.nnz and may_store_energy(M)):
         return None
     matrices = Quadratic(operators, M, damping, K)
     # Circulatory forces couple the unknowns without mass in a way that their modes cannot express.
-    if not (
-        matrices.has_hermitian_stiffness or (M.diagonal().all() and is_nearly_hermitian(matrices.elastic))
-    ):
+    if not (matrices.has_hermitian_stiffness or M.diagonal().all()) or not may_store_energy(matrices.elastic):
         return None
     return Structure(operators, matrices, (B[n:], C[:, :n], C[:, n:], D))
 
@@ -163,6 +161,12 @@ class Structure:
         self.has_large_null_space = bool(low) and not slow.is_complete
         self.cancellation = slow.cancellation
         self._has_negative_stiffness = bool(slow.is_complete and (slow.squares < 0).any())
+        # With Hermitian damping only a real pole can grow, and it would spoil the definiteness of the first
+        # factors. An iterative back end would break down.
+        self._has_definite_factors = matrices.has_hermitian_damping and (
+            not self.factorizations.engine.exact
+            or self.factorizations.proves_positive_definite(-self.first_pole)
+        )
         matrices.is_slender = slow.cancellation > SLENDER
         rigid = slow.rigid
         if self.has_large_null_space:
@@ -332,16 +336,13 @@ class Structure:
         matrices = self.matrices
         if not matrices.has_hermitian_stiffness or self._has_negative_stiffness:
             return False
-        if not matrices.has_passive_damping():
+        if matrices.least_damping is None:
             return False
-        # Beyond the slow modes, whose signs are known, one of negative stiffness would spoil the factors.
-        if matrices.is_proportional and not self.rigid:
-            return self.factorizations.proves_positive_definite(-self.first_pole)
-        return matrices.is_definite(self._energy)
+        return self._has_definite_factors or matrices.is_semidefinite(self._energy)
 
     def may_have_sharp_modes(self, band: Band | None) -> bool:
         """Whether a mode may be so sharp that two projections can agree and both lack it."""
-        rayleigh = self.matrices.rayleigh
+        least = self.matrices.least_damping
         if not self.matrices.D.nnz:
             # An undamped mode is judged from a distance, at which it is as plain to see as any other.
             return False
@@ -351,7 +352,7 @@ class Structure:
         low, high = band or (0.0, np.inf)
         slowest = max(low, np.sqrt(self.shift))
         fastest = max(min(high, 10 * self._local_frequency), slowest)
-        return rayleigh is None or rayleigh.least_ratio(slowest, fastest) < HIDDEN
+        return least is None or least.least_ratio(slowest, fastest) < HIDDEN
 
     def response(self, points: Matrix) -> Matrix:
         """The transfer function at each point, by solves with the full matrices."""

@@ -115,6 +115,7 @@ class Plan:
         self._routes = routes
         self.route = next(routes)
         self._abandoned: list[Route] = []
+        self._has_delivered = False
 
     def _fall_back(self, setback: Setback) -> bool:
         """Go over to the next route, if there is one."""
@@ -143,17 +144,26 @@ class Plan:
                 raise self._verdict().error
 
     def approximate(self, accuracy: float) -> Surrogate:
-        """A surrogate of this accuracy. If there is none and an order was asked for, the best there is."""
+        """A surrogate of this accuracy.
+
+        If there is none, the best there is will do once an earlier accuracy was met, or for a given order.
+        """
         while True:
             surrogate = self.route.approximate(accuracy)
             if not isinstance(surrogate, Setback):
+                self._has_delivered = True
                 return surrogate
+            best = self.route.make_do() if self._has_delivered else None
+            if best is not None:
+                return best
+            self._has_delivered = False
             if not self._fall_back(surrogate):
                 break
         for route in reversed(self._abandoned if self.route.request.order else []):
             best = route.make_do()
             # It is known to lack resonances, so no search need get past those that it has.
             if best is not None and not route.has_set_modes_aside(known=np.zeros(0)):
+                route.examine_peaks(best)
                 route.record = self.route.record
                 self.route = route
                 return best

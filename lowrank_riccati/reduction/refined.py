@@ -2,8 +2,6 @@
 
 from abc import abstractmethod
 
-import numpy as np
-
 from ..core.errors import ConvergenceError
 from ..core.linalg import Vector
 from ..projection.refinement import Refinement
@@ -22,6 +20,7 @@ class RefinedRoute(Route):
     refinement: Refinement
     #: Whether to go over to the whole space, if that is small, rather than give up.
     may_fill = True
+    _is_exhausted = False
 
     @abstractmethod
     def _confirm(self, rates: Vector) -> bool:
@@ -67,14 +66,18 @@ class RefinedRoute(Route):
         return Setback(reason, ConvergenceError(f"No stable surrogate was found: {reason}. {advice}"))
 
     def make_do(self) -> Surrogate | None:
-        if self.refinement.latest is None:
+        latest = self.refinement.latest
+        if latest is None:
             return None
-        stable, _, dropped = self._stable(self.refinement.latest)
+        if self.setback is not None and self.request.band is None:
+            latest = self.refinement.settled_part(least_order=self.request.order or 0)
+        stable, _, dropped = self._stable(latest)
         self.error = self.refinement.error + dropped
         self.is_final = True
-        return stable if np.isfinite(stable.model.A).all() else None
+        self._is_exhausted = True
+        return stable
 
     def revisit(self, frequency: float) -> None:
-        if self.setback is None:
+        if not self._is_exhausted:
             self.refinement.add_pole(frequency)
             self.is_final = False

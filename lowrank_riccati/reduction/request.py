@@ -1,6 +1,5 @@
 """What a user asks of a reduction."""
 
-import numbers
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,7 +53,7 @@ class Request:
         require_flag("keep_unstable", keep_unstable)
         require_flag("match_dc", match_dc)
         preserve = None if preserve is None else checks.choice("preserve", preserve, PRESERVABLE)
-        band = None if band is None else _band(band, dt)
+        band = None if band is None else checks.frequency_band(band, dt)
         return cls(order, tol, band, bool(keep_unstable), bool(match_dc), preserve)
 
 
@@ -62,14 +61,3 @@ def require_flag(name: str, value: Any) -> None:
     """Refuse what is neither True nor False."""
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True or False, not {value!r}.")
-
-
-def _band(band: Any, dt: float | None) -> tuple[float, float]:
-    ends = list(band) if np.iterable(band) and not isinstance(band, str) else []
-    is_pair = len(ends) == 2 and all(isinstance(end, numbers.Real) for end in ends)
-    if not (is_pair and 0 <= ends[0] < ends[1]):
-        raise InputError(f"band must be two angular frequencies with 0 ≤ low < high, not {band!r}.")
-    nyquist = np.inf if dt is None else np.pi / dt
-    if ends[0] >= nyquist:
-        raise InputError(f"band must begin below the Nyquist frequency π/dt = {nyquist:.4g} rad/s.")
-    return float(ends[0]), float(min(ends[1], nyquist))

@@ -17,7 +17,7 @@ from ..core.resources import Resources
 from ..iterations.poles import Poles
 from ..projection.first_order import pencil_values
 from ..projection.surrogate import Setback, Surrogate
-from ..projection.sweep import axis, gains, judged_frequencies, peak_gain
+from ..projection.sweep import axis, gains, judged_frequencies, local_maxima, peak_gain
 from ..systems.system import System
 from .measure import Evidence
 from .request import Request
@@ -193,6 +193,12 @@ class Route(ABC):
             self.resonances = self.resonances.joined(self._values(axis(np.array(new), self.system.dt)))
         rows = [self._examined[frequency] for frequency in frequencies]
         return gains(self.resonances.values[rows] - surrogate.sweep.by_solves(self.resonances.points[rows]))
+
+    def examine_peaks(self, surrogate: Surrogate) -> None:
+        """Evaluate the full model where a surrogate that has not settled claims its highest peaks."""
+        grid = judged_frequencies([surrogate.sweep], self.request.band)
+        heights = gains(surrogate.sweep(axis(grid, self.system.dt)))
+        self._gaps_at(grid[local_maxima(heights, MOST_CHECKS)], surrogate)
 
     def make_do(self) -> Surrogate | None:
         """After a setback, the best surrogate that there is. `error` then says how poor it may be."""

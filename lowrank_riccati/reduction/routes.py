@@ -16,6 +16,7 @@ from ..iterations.invariant import stable_part
 from ..iterations.poles import Poles
 from ..iterations.spectrum import unstable_error
 from ..pencils.deflation import DeflatedPencil
+from ..pencils.energy import is_dissipative
 from ..projection.first_order import FirstOrderSpace, pencil_values
 from ..projection.refinement import Refinement
 from ..projection.surrogate import Setback, Surrogate
@@ -58,7 +59,13 @@ class PencilRoute(Route):
         self.kept = deflated_part(solver)
 
     def _search(self, known: Vector) -> Poles | None:
-        return self.solver.poles_near_axis(pencil_values(known, self.system.dt), self.request.band)
+        operators = self.solver.operators
+        band = self.request.band
+        # Where no energy can grow, no mode can, and there is nothing to search for outside a band.
+        is_passive = (
+            band is not None and self.system.dt is None and is_dissipative(*operators.given, self.resources)
+        )
+        return self.solver.poles_near_axis(pencil_values(known, self.system.dt), band, is_passive)
 
     def _set_aside(self, poles: Poles) -> bool:
         band = self.request.band
@@ -228,6 +235,10 @@ class GramianRoute(PencilRoute):
             # Precise products cost three plain ones, which a large model spends only at a second attempt.
             precisely = V.size < SMALL_BASIS or self._latest is not None
             self._latest = replace(project(self.solver, V, W, precisely=precisely), hsv=hsv)
+        return self._latest
+
+    def make_do(self) -> Surrogate | None:
+        self.is_final = True
         return self._latest
 
     def hankel_values(self, accuracy: float) -> Vector | Setback:
