@@ -65,11 +65,13 @@ def _attempt(plant: Plant, projection: Projection, gamma: float) -> _Design | No
 def _least(plant: Plant, projection: Projection) -> tuple[_Design, float]:
     """The design with the least level that its loop keeps, and that level."""
     best: tuple[_Design, float] | None = None
+    gamma = 0.0
     for margin in MARGINS:
+        previous = gamma
         gamma = projection.game.least_level * (1 + margin)
         if not gamma or (best is not None and best[1] <= gamma * (1 + MEASURABLE)):
             break
-        design = _attempt(plant, projection, gamma)
+        design = None if gamma == previous else _attempt(plant, projection, gamma)
         if design is None:
             continue
         projection = design.projection

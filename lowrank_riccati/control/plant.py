@@ -81,6 +81,15 @@ class Plant:
             solver.operators, solver.pencil, B, C, options, discrete=self._is_discrete, **terms
         )
 
+    def _best_effort(self, B: Matrix, C: Matrix, **terms: Any) -> LowRankSolution:
+        """A solution that need not have settled: what it lacks shows when the loop is measured."""
+        try:
+            return self._riccati(B, C, **terms)
+        except ConvergenceError as error:
+            if not isinstance(error.partial, LowRankSolution):
+                raise
+            return error.partial
+
     def _typical_level(self) -> float:
         """The size of w that costs the regulator as much as a unit of u does."""
         by_control, by_disturbance = (
@@ -105,19 +114,13 @@ class Plant:
         self._level = level
         observed = self._observed(self.regulator.K).system
         units = np.where(np.arange(observed.m) < self._controls, 1, level)
-        try:
-            covariance = self._riccati(
-                adjoint(observed.C),
-                adjoint(observed.B / units),
-                D=adjoint(observed.D / units),
-                transposed=False,
-                goal=BASIS_GOAL,
-            )
-        except ConvergenceError as error:
-            # What the basis lacks shows when the loop is measured.
-            if error.partial is None:
-                raise
-            covariance = error.partial
+        covariance = self._best_effort(
+            adjoint(observed.C),
+            adjoint(observed.B / units),
+            D=adjoint(observed.D / units),
+            transposed=False,
+            goal=BASIS_GOAL,
+        )
         assert covariance.Z is not None
         return covariance.Z
 
@@ -155,10 +158,13 @@ class Plant:
         return self.projection(solution)
 
     def solve(self, gamma: float, start: LowRankSolution) -> LowRankSolution:
-        """Solve the equation of a level at full size. The gain is that of u alone."""
+        """Solve the equation of a level at full size. The gain is that of u alone.
+
+        Near the least level the size of the gain is ill-conditioned, and may not settle, but its loop is not.
+        """
         system = self._solver.system
         weights = np.where(np.arange(system.m) < self._controls, 1, -(gamma**2))
-        solution = self._riccati(system.B, system.C, D=self._solver.D, R=np.diag(weights), X0=start)
+        solution = self._best_effort(system.B, system.C, D=self._solver.D, R=np.diag(weights), X0=start)
         assert solution.K is not None
         return replace(solution, K=solution.K[: self._controls], gamma=gamma)
 
