@@ -218,7 +218,7 @@ def hinf_norm(system: System, **options: Unpack[Keywords]) -> float:
         warn("The transfer function is improper: it grows like s, so its norm is infinite.", UserWarning)
     elif not estimate.allows(estimate.doubt, estimate.harmless):
         warn(
-            f"The full model and its surrogate differ by {estimate.doubt:.1e}, and the norm {estimate.norm:.6g} "
-            "may be as far off."
+            f"The full model and its surrogate differ by {estimate.doubt:.1e}, and the norm "
+            f"{estimate.norm:.6g} may be as far off."
         )
     return estimate.norm

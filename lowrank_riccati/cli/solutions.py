@@ -54,7 +54,8 @@ def gramian(which: str, tol: float | None, **given: Any) -> Report:
     if which == "both":
         pair = [path.with_stem(f"{path.stem}_{letter}") for path in outputs for letter in "PQ"]
         outputs = [files.claim(path, SOLUTION_SUFFIXES) for path in pair]
-    system, options = files.system(), flags.solver_keywords(given, tol=tol)
+    system = files.system()
+    options = flags.solver_keywords(given, tol=tol)
     X0 = files.start(system)
     with files.solving(resumable=which != "both"):
         if which == "both":
@@ -79,23 +80,27 @@ def _refuse_combinations(given: dict[str, Any]) -> None:
     for flag, needed in (("noise", "kalman"), ("steps", "horizon"), ("gamma", "disturbances")):
         if given[flag] and not given[needed]:
             raise InputError(f"--{flag} needs --{needed}.")
-    others = ("kalman", "gain_only", "S", "weight", "K0", "resume")
-    for flag, excluded in (("horizon", (*others, "plot", "disturbances")), ("disturbances", (*others, "R"))):
-        if given[flag] and (other := next((name for name in excluded if given[name]), None)):
-            raise InputError(f"--{flag} does not combine with --{other.replace('_', '-')}.")
+    others = ("kalman", "gain_only", "weight", "K0", "resume")
+    exclusions = {"horizon": (*others, "plot", "disturbances"), "disturbances": (*others, "R", "S")}
+    for flag, excluded in exclusions.items():
+        for other in excluded:
+            if given[flag] and given[other]:
+                raise InputError(f"--{flag} does not combine with --{other.replace('_', '-')}.")
 
 
 def _on_a_horizon(files: Files, system: System, times: Vector, options: dict[str, Any]) -> Report:
     if system.dt is not None or system.D.any():
         raise InputError("--horizon needs a model in continuous time, with D = 0.")
+    weights: dict[str, Any] = {name: files.matrix(name) for name in ("R", "S")}
     with files.solving():
         # The equation counts the time that is left.
         result = differential_riccati(
-            system.A, system.B, system.C, times[::-1], E=system.E, R=files.matrix("R"), **options
+            system.A, system.B, system.C, times[::-1], E=system.E, **weights, **options
         )
     if files.output is not None:
         replace(result, times=times).save(files.output)
-    report, norm = Report(), np.linalg.norm(np.asarray(result[0].K))
+    norm = np.linalg.norm(np.asarray(result[0].K))
+    report = Report()
     report.add_model(system)
     report.add(
         "gains",
@@ -140,7 +145,8 @@ def lqr(gain_only: bool, kalman: bool, tol: float | None, **given: Any) -> Repor
     """
     _refuse_combinations(given | {"gain_only": gain_only, "kalman": kalman})
     files = Files(given, SOLUTION_SUFFIXES)
-    system, options = files.system(), flags.solver_keywords(given, tol=tol)
+    system = files.system()
+    options = flags.solver_keywords(given, tol=tol)
     if given["horizon"]:
         return _on_a_horizon(
             files, system, np.linspace(0, given["horizon"], (given["steps"] or 100) + 1), options
@@ -161,7 +167,8 @@ def lqr(gain_only: bool, kalman: bool, tol: float | None, **given: Any) -> Repor
         files.save_picture(plot.solver_overview(solutions))
 
     assert solution.K is not None
-    (rows, columns), norm = solution.K.shape, np.linalg.norm(solution.K)
+    rows, columns = solution.K.shape
+    norm = np.linalg.norm(solution.K)
     report = Report()
     report.add_model(system)
     report.add("gain", f"K is {rows} x {columns}, with Frobenius norm {norm:.8g}", gain_norm=norm)
