@@ -181,9 +181,10 @@ def run(name, limit):
 
 def run_all(names, limit):
     signal.signal(signal.SIGPROF, stop)
-    # Small reductions first, so that no model is charged for imports and compilation.
-    for model in (lr.gallery.heat(25), lr.gallery.convection_diffusion(25), lr.gallery.elastic_solid(1)):
+    # Other reductions first, so that no model is charged for imports and compilation.
+    for model in (lr.gallery.heat(101), lr.gallery.convection_diffusion(101), lr.gallery.elastic_solid(1)):
         lr.balanced_truncation(model, tol=1e-2)
+        lr.balanced_truncation(model, tol=1e-2, band=(10, 100))
     return {name: run(name, limit) for name in names}
 
 

@@ -69,10 +69,10 @@ def split(
             is_kept[group] = True
             continue
         is_held = exempt is None or not exempt[group].any()
-        if len(group) <= 2 and is_held and surrogate.dissipative:
-            # A single mode with a spring is not at zero, however slow its damping makes it.
-            if not any(map(is_chosen, np.linalg.eigvals(A[block]))):
-                continue
+        # A single mode with a spring is not at zero, however slow its damping makes it.
+        is_plain_mode = len(group) <= 2 and is_held and surrogate.dissipative
+        if is_plain_mode and not any(map(is_chosen, np.linalg.eigvals(A[block]))):
+            continue
         right, left, chosen = _separate(A[block], scale, is_chosen)
         is_kept[group[:chosen]] = True
         if 0 < chosen < len(group):

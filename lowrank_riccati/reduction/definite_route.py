@@ -90,8 +90,11 @@ class DefiniteRoute(Route):
 
     def evaluate(self, frequencies: Vector, off_axis: bool) -> Evidence:
         """Where the reduced model is weakest, and with the lanes that are left, where the surrogate is."""
-        chosen = np.unique(np.r_[[0.0] * off_axis, frequencies[:2]])
-        return self._values(1j * np.r_[chosen, self._projection.weakest(MOST_CHECKS - len(chosen))])
+        chosen = np.unique(np.r_[0.0, frequencies[:2]]) if off_axis else frequencies[:2]
+        points, values = self._values(1j * np.r_[chosen, self._projection.weakest(MOST_CHECKS - len(chosen))])
+        count = len(chosen)
+        self.resonances = Evidence(points[count:], values[count:])
+        return Evidence(points[:count], values[:count])
 
     def static_gain(self) -> Matrix:
         (X,) = self.factorizations.solve([0.0], [self.system.B], False, 1e-12)

@@ -19,6 +19,7 @@ from ..solvers.session import session
 from ..solvers.structured import find_structure
 from ..systems.solver import SystemSolver, solver_for
 from ..systems.system import System
+from .definite_route import DefiniteRoute, definite_pencil
 from .passivity import stores_its_norm
 from .request import Request
 from .route import Route
@@ -52,6 +53,11 @@ def routes_for(
             "M ⪰ 0 and K + K* ⪰ 0, and neither a method, shifts nor a backend of your own."
         )
 
+    if _may_solve_roughly(system, request, options, solver_tol):
+        pencil = definite_pencil(system, operators)
+        if pencil is not None:
+            yield DefiniteRoute(system, pencil, request, options, "the model is symmetric and definite")
+
     solver = open_solver()
     if request.keep_unstable:
         solver = replace(solver, pencil=stable_part(solver.pencil, keep_undamped=request.band is None))
@@ -63,6 +69,20 @@ def routes_for(
         yield ProjectionRoute(solver, request, "only a band matters")
     else:
         yield from _routes_on_the_axis(solver, request, solver_tol)
+
+
+def _is_lopsided(system: System) -> bool:
+    narrow, wide = sorted((system.m, system.p))
+    return wide > LOPSIDED * (narrow + 2)
+
+
+def _may_solve_roughly(system: System, request: Request, options: Options, solver_tol: float | None) -> bool:
+    """Norms need more digits, lopsided ports fewer solves, and whoever names a method means it to be used."""
+    if options.method != "auto" or options.shifts is not None or solver_tol is not None:
+        return False
+    if request.preserve == "passivity" and not np.array_equal(system.C, system.B.T):
+        return False
+    return request.norm is None and min(system.m, system.p) > 0 and not _is_lopsided(system)
 
 
 def _passive_routes(solver: SystemSolver, request: Request, solver_tol: float | None) -> Iterator[Route]:
@@ -79,7 +99,6 @@ def _routes_on_the_axis(solver: SystemSolver, request: Request, solver_tol: floa
     system = solver.system
     pencil = solver.pencil
     options = solver.options
-    narrow, wide = sorted((system.m, system.p))
     is_free = options.method == "auto" and solver_tol is None
     may_project = is_free and system.dt is None
     prefers_projection = may_project and pencil.order > SMALL
@@ -90,10 +109,10 @@ def _routes_on_the_axis(solver: SystemSolver, request: Request, solver_tol: floa
         route.may_fill = not may_go_dense
         return route
 
-    is_lopsided = wide > LOPSIDED * (narrow + 2) and pencil.has_adjoint and request.norm is None
+    is_lopsided = _is_lopsided(system) and pencil.has_adjoint and request.norm is None
     if prefers_projection and is_lopsided and options.shifts is None:
         yield projection("a projection solves only with the narrower of B and C")
-    elif goes_dense(pencil, wide, options):
+    elif goes_dense(pencil, min(system.m, system.p), options):
         yield GramianRoute(solver, request, solver_tol, "the model is small enough for dense Gramians")
         may_go_dense = False
         if may_project:

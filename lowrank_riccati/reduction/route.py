@@ -72,7 +72,7 @@ class Route(ABC):
         self.rounding = float(np.clip((request.tol or 1) / 100, 100 * EPS, ROUNDING))
         #: The error that no check would show, relative to σ₁.
         self.allowance = self.rounding
-        #: The rest's values at the sharp poles that have been looked at.
+        #: The rest's values where the route has had doubts of its own, as at sharp poles.
         self.resonances = Evidence(np.zeros(0, complex), np.zeros((0, system.p, system.m)))
         #: The row of `resonances` for each of their frequencies.
         self._examined: dict[float, int] = {}
