@@ -7,6 +7,7 @@ from .info import info
 from .models import fetch, gallery
 from .modes import modes
 from .reduction import hsv, reduce
+from .simulation import simulate
 from .solutions import gramian, lqr
 
 __all__ = ["main"]
@@ -14,12 +15,12 @@ __all__ = ["main"]
 
 @click.group(
     "lowrank-riccati",
-    commands=[info, modes, gramian, hsv, reduce, lqr, fetch, gallery],
+    commands=[info, modes, gramian, hsv, reduce, simulate, lqr, fetch, gallery],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="lowrank-riccati")
 def main() -> None:
-    """Gramians, balanced truncation and optimal control of large sparse models.
+    """Gramians, model reduction, simulation and optimal control of large sparse models.
 
     \b
     To try it:

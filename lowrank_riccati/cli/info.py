@@ -10,7 +10,7 @@ from ..backends.family import is_hermitian
 from ..backends.selection import choose_engine
 from ..core.errors import InputError
 from ..core.resources import show_bytes
-from ..io.load import Loaded
+from ..io.load import Loaded, read_model
 from ..pencils.base import Pencil
 from ..pencils.descriptor import DescriptorPencil
 from ..pencils.operators import Operators
@@ -18,8 +18,10 @@ from ..pencils.second_order import second_order_form
 from ..solvers.methods import goes_dense
 from ..solvers.options import LINEAR_METHODS, Options
 from ..solvers.session import session
+from ..systems.box import Box
+from ..systems.parametric import ParametricSystem
 from ..systems.system import System
-from . import flags
+from . import flags, parametric
 from .files import Files
 from .report import Report, counted
 from .verb import Verb, in_flags
@@ -90,10 +92,15 @@ def info(memory: int | None, workers: int | None, **given: Any) -> Report:
 
     States the sizes, nonzeros, symmetry and kind of the model, its ports, the matrices of a fitting size that
     were left unused, the predicted fill of a factorization, and the back end that auto would choose for it on
-    this machine.
+    this machine. A model with parameters is described at the centre of their box.
     """
-    loaded, report = Files(given).loaded(), Report()
-    report.add_model(system := loaded.system)
+    report = Report()
+    loaded = read_model(given["model"], Files(given)._request())
+    if isinstance(loaded, ParametricSystem):
+        parametric.add_parameters(report, loaded)
+        loaded = Loaded(loaded._at(Box(loaded.parameters).centre), {})
+    system = loaded.system
+    report.add_model(system)
     for name in "AEBCD":
         _add_matrix(report, name, getattr(system, name))
     _add_names(report, loaded)

@@ -38,6 +38,11 @@ def show_values(names: Sequence[str], values: Sequence[float] | Vector) -> str:
     return ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, values, strict=True))
 
 
+def show_ranges(parameters: Mapping[str, tuple[float, float]]) -> str:
+    """Format the box for a message."""
+    return ", ".join(f"{name} in [{low:g}, {high:g}]" for name, (low, high) in parameters.items())
+
+
 def _is_finite_real(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
 
@@ -334,11 +339,11 @@ class ParametricSystem:
 
         Examples
         --------
-        >>> import tempfile
+        >>> import tempfile, lowrank_riccati as lr
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     ParametricSystem([None, [[-1]]], [1], [1], parameters={"h": (1, 9)}).save(f"{folder}/m.npz")
-        ...     sorted(np.load(f"{folder}/m.npz"))
-        ['A1', 'B0', 'C0', 'lowrank_riccati']
+        ...     lr.load_system(f"{folder}/m.npz")
+        ParametricSystem(n=1, m=1, p=1, h in [1, 9])
         """
         from ..core.storage import is_unit, save_parametric_system
         from .fmu import write_unit
@@ -351,8 +356,7 @@ class ParametricSystem:
 
     def __repr__(self) -> str:
         step = "" if self.dt is None else f", dt={self.dt:g}"
-        ranges = ", ".join(f"{name} in [{low:g}, {high:g}]" for name, (low, high) in self.parameters.items())
-        return f"ParametricSystem(n={self.n}, m={self.m}, p={self.p}{step}, {ranges})"
+        return f"ParametricSystem(n={self.n}, m={self.m}, p={self.p}{step}, {show_ranges(self.parameters)})"
 
 
 def _joined(blocks: list[list[Terms]], zero: Operator) -> Terms:

@@ -15,32 +15,63 @@ from collections.abc import Iterator
 from typing import Any
 
 _DEEPEST_GROUP = 9
+#: The matrices of a cell are listed as A{1}, A{2}, … if it has no more entries than this.
+_LONGEST_CELL = 64
 
 
-def _objects(h5py: Any, group: Any, path: tuple[str, ...] = ()) -> Iterator[dict[str, Any]]:
+def _matlab_class(item: Any) -> str:
+    name = item.attrs.get("MATLAB_class", "")
+    return name.decode() if isinstance(name, bytes) else str(name)
+
+
+def _is_numeric(dataset: Any) -> bool:
+    return dataset.dtype.kind in "biufc" or dataset.dtype.names == ("real", "imag")
+
+
+def _entries(h5py: Any, cell: Any, path: tuple[str, ...]) -> Iterator[dict[str, Any]]:
+    """The matrices that a cell refers to. A reference cannot leave the file."""
+    is_inside = not (cell.external or cell.is_virtual) and h5py.check_ref_dtype(cell.dtype) is h5py.Reference
+    if not is_inside or max(cell.size, math.prod(cell.chunks or ())) > _LONGEST_CELL:
+        return
+    for index, reference in enumerate(cell[...].ravel(), 1):
+        if not reference:
+            continue
+        item = cell.file[reference]
+        is_matrix = "MATLAB_sparse" in item.attrs if isinstance(item, h5py.Group) else _is_numeric(item)
+        if is_matrix and item.name and _matlab_class(item) not in ("char", "cell", "canonical empty"):
+            yield from _described(h5py, item, (*path[:-1], f"{path[-1]}{{{index}}}"), in_cell=True)
+
+
+def _described(h5py: Any, item: Any, path: tuple[str, ...], in_cell: bool) -> Iterator[dict[str, Any]]:
+    facts = {
+        "path": path,
+        "location": item.name,
+        "class": _matlab_class(item),
+        "empty": bool(item.attrs.get("MATLAB_empty", 0)),
+    }
+    if isinstance(item, h5py.Group):
+        rows = item.attrs.get("MATLAB_sparse")
+        yield facts | {"sparse_rows": None if rows is None else int(rows)}
+        if len(path) < _DEEPEST_GROUP:
+            yield from _objects(h5py, item, path, in_cell)
+    elif not _is_numeric(item):
+        yield facts  # A cell, which holds references.
+        if facts["class"] == "cell" and not in_cell:
+            yield from _entries(h5py, item, path)
+    elif item.external or item.is_virtual:
+        yield facts | {"external": True}
+    else:
+        count = max(math.prod(item.shape), math.prod(item.chunks or ()))
+        yield facts | {"shape": item.shape, "bytes": count * max(item.dtype.itemsize, 8)}
+
+
+def _objects(
+    h5py: Any, group: Any, path: tuple[str, ...] = (), in_cell: bool = False
+) -> Iterator[dict[str, Any]]:
     for name in group:
         # Links and external storage could lead to other files. Names with # are MATLAB's own.
-        if name.startswith("#") or not isinstance(group.get(name, getlink=True), h5py.HardLink):
-            continue
-        item, here = group[name], (*path, name)
-        matlab_class = item.attrs.get("MATLAB_class", "")
-        facts = {
-            "path": here,
-            "class": matlab_class.decode() if isinstance(matlab_class, bytes) else str(matlab_class),
-            "empty": bool(item.attrs.get("MATLAB_empty", 0)),
-        }
-        if isinstance(item, h5py.Group):
-            rows = item.attrs.get("MATLAB_sparse")
-            yield facts | {"sparse_rows": None if rows is None else int(rows)}
-            if len(here) < _DEEPEST_GROUP:
-                yield from _objects(h5py, item, here)
-        elif not (item.dtype.kind in "biufc" or item.dtype.names == ("real", "imag")):
-            yield facts  # A cell, which holds references.
-        elif item.external or item.is_virtual:
-            yield facts | {"external": True}
-        else:
-            count = max(math.prod(item.shape), math.prod(item.chunks or ()))
-            yield facts | {"shape": item.shape, "bytes": count * max(item.dtype.itemsize, 8)}
+        if not name.startswith("#") and isinstance(group.get(name, getlink=True), h5py.HardLink):
+            yield from _described(h5py, group[name], (*path, name), in_cell)
 
 
 def _answer(reply: dict[str, Any], data: Any = b"") -> None:

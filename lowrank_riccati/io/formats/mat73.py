@@ -71,7 +71,7 @@ class _Worker:
 
     def read(self, facts: Facts) -> Vector:
         self.source.claim(f"the array {'.'.join(facts['path'])}", facts["bytes"])
-        reply = self._ask({"dataset": "/".join(facts["path"])}, min(facts["bytes"], 100 * self.source.size))
+        reply = self._ask({"dataset": facts["location"]}, min(facts["bytes"], 100 * self.source.size))
         array = np.empty(reply["count"], reply["dtype"])
         if self.replies.readinto(array.view(np.uint8).data) != array.nbytes:
             raise self.source.damaged("HDF5 crashed or hung on it")

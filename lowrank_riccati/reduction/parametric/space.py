@@ -79,7 +79,7 @@ class ParametricSpace(Basis):
         central = [sp.csr_array(model.coefficient(power, box.centre)) for power in range(model.degree + 1)]
         varying = [term.matrix for term in model.terms if term.parameter]
         self.factorizations = operators.factorizations(
-            Family(*central, *varying, is_first_order=model.degree == 1)
+            Family(*central, *varying, is_first_order=model.degree == 1), rough=True
         )
         self.resources = resources
         self._projections: list[Matrix] = [np.zeros((0, 0), model.dtype) for _ in model.terms]
