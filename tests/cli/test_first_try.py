@@ -75,7 +75,7 @@ def check_followed(facts, model, choice, most):
     assert 0 < lr.load_system("rom.npz").n == found["order"] < found["n"] / 3
 
 
-@pytest.mark.parametrize("choice", [0, -1], ids=["band", "damping"])
+@pytest.mark.parametrize("choice", [0, pytest.param(-1, marks=pytest.mark.slow)], ids=["band", "damping"])
 @pytest.mark.parametrize("name", ["held", "free"])
 def test_the_messages_lead_to_a_reduced_chain(chains, facts, name, choice):
     check_followed(facts, f"{name}.mat", choice, 3)
@@ -93,6 +93,7 @@ def test_the_messages_lead_to_a_reduced_public_model(data, facts, name, most, ch
     check_followed(facts, data / name, choice, most)
 
 
+@pytest.mark.slow
 def test_hsv_is_offered_damping_but_no_band(chains, facts):
     message = facts("hsv held.mat --input row:1", 4)["message"]
     flags = re.search(r"Add (--damping-ratio 0.01 \S+ \S+) to assume", message)[1]

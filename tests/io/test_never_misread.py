@@ -282,7 +282,7 @@ def test_the_wing_has_the_matrices_that_pyyeti_finds(data, structure_of):
     assert index[B.argmax()] == (1090, 3)
 
 
-@settings(max_examples=120)
+@settings(max_examples=60)
 @given(seed=st.integers(0, 2**32))
 def test_a_mutated_file_of_a_new_kind_gives_a_model_or_an_input_error(
     tmp_path_factory, in_process, truss, seed

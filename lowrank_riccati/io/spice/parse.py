@@ -163,7 +163,8 @@ class Netlist:
             said = sources.read(kind, card[words[2].end() :].lower())
         except BadValue as fault:
             raise self.deck.error(place, str(fault)) from None
-        self._source_words |= dict.fromkeys(said.names, place)
+        for word in said.names:
+            self._source_words[word] = place
         known, elements = self._open.unknowns, self._open.elements[kind]
         unknowns = [known[a], known[b], known[CURRENT + name]]
         if said.impedance is not None:

@@ -17,6 +17,8 @@ _SHAPE_WITH_ARGUMENTS = re.compile(rf"\b({_SHAPES})\s*\((?:[^()]|\([^()]*\))*\)"
 _WORD = re.compile(r"""\{[^{}]*\}|'[^']*'|"[^"]*"|=|[^\s,()=]+""")
 _VALUE = re.compile(r"""[-+.\d{'"]""")
 _IS_ZERO = re.compile(r"(dc=?)?([+-]?[0.]+(e[+-]?\d+)?[a-z]*)?")
+#: A value, a shape or both: all that the many sources of a power grid have.
+_PLAIN = re.compile(rf"\s*(?:dc\s+)?(?P<value>[-+.\d][\w.+-]*+)?\s*(?P<shape>(?:{_SHAPES})\s*\([^()]*\))?")
 #: The impedance of a port that states none.
 _DEFAULT_IMPEDANCE = "50"
 
@@ -35,6 +37,8 @@ class SourceWords:
 
 def read(kind: str, words: str) -> SourceWords:
     """Sort the words, in lower case, of a source of the kind v or i. Raise `BadValue` for an unknown one."""
+    if plain := _PLAIN.fullmatch(words):
+        return SourceWords(bool(plain["shape"]) or not _IS_ZERO.fullmatch(plain["value"] or ""))
     found = SourceWords(not _IS_ZERO.fullmatch("".join(_WORD.findall(words))))
     settings = {}
     pending = _WORD.findall(_SHAPE_WITH_ARGUMENTS.sub(r"\1", words))[::-1]
