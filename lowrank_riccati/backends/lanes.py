@@ -165,7 +165,8 @@ class Lanes(Engine):
         groups = []
         for is_complex in (True, False):
             alike = [s for s in shifts if is_complex == (self.family.is_complex or is_complex_point(s))]
-            lanes = width(complex if is_complex else float)
+            # Lanes take the memory of all eight, which one shift for each thread does not earn.
+            lanes = width(complex if is_complex else float) if len(alike) > workers.count else 1
             groups += [alike[first : first + lanes] for first in range(0, len(alike), lanes)]
         solvers: dict[Point, Any] = {}
         for group, bundle in zip(groups, workers.map(self._bundle, groups), strict=True):
@@ -196,9 +197,9 @@ class Lanes(Engine):
         stored = sides * fill.entries / 2
         # The factorization is that of a whole bundle.
         real = Costs(
-            factorization=sides * fill.flops / 4 + 30 * stored + 200 * n,
-            sweep=1.5 * fill.entries + 30 * n,
-            column=0.1 * fill.entries + 8 * n,
+            factorization=sides * fill.flops / 3 + 100 * stored + 200 * n,
+            sweep=1.2 * fill.entries + 30 * n,
+            column=0.05 * fill.entries + 4 * n,
             nbytes=8 * stored,
         )
         if is_complex or self.family.is_complex:

@@ -120,10 +120,10 @@ def _multigrid_wins(direct: Engine, family: Family, resources: Resources, column
     """Compare two typical runs of ADI. A direct back end reuses a few shifts, and so takes more steps."""
     threads = min(resources.workers.count, 2)
     exact = direct.costs(False)
-    factorizations = 8 / direct.batch if 2 * exact.nbytes <= resources.memory else 12
-    by_direct = max(factorizations, 2) * exact.factorization + 36 * exact.solve(columns)
-    by_direct = by_direct / (threads if direct.concurrent else 1) + ORDERING * family.n
-    by_multigrid = 32 * amg_costs(family, columns).solve(columns) / min(threads, columns or 1)
+    shared = threads if direct.concurrent else 1
+    factorizations = 3 if direct.batch > 1 else (8 if 2 * exact.nbytes <= resources.memory else 12) / shared
+    by_direct = ORDERING * family.n + factorizations * exact.factorization + 48 * exact.solve(columns) / shared
+    by_multigrid = 48 * amg_costs(family, columns).solve(columns) / min(threads, columns or 1)
     return by_multigrid + COARSENING * family.pattern.nnz < by_direct
 
 

@@ -9,7 +9,7 @@ Which shifts to factor, and how often to use each, is a small facility-location 
 3. factors those of the set that are needed first (`_to_factor`), and
 4. orders the next few uses, in groups that are solved side by side (`_schedule`).
 
-Lanes that a factorization would leave empty go to the next best shifts (`_filled`). Multigrid has nothing to
+Lanes that a factorization would leave empty go to the next best shifts (`_riders`). Multigrid has nothing to
 factor, and its steps simply take the shifts that cover most (`_greedy`).
 
 The model improves with each step, so only the start of a plan is carried out before the next is made.
@@ -55,6 +55,8 @@ POLES_APART = 0.6
 #: A projection is to ADI as conjugate gradients are to Richardson's iteration: a small gain g becomes √g,
 #: and then all are about this many times as large.
 GALERKIN_GAIN = 1.3
+#: The ratio between the spare shifts that go below a spectrum whose end is not yet known.
+RUNG = 8.0
 #: A feedback's responses at a multigrid shift serve about this many uses of it.
 REUSE = 3
 #: A shift with less than this share of the best one's merit is not worth its columns, even in an idle lane.
@@ -146,7 +148,7 @@ class Planner:
         # Rent or buy: a run that has spent more on steps than on factorizations was mispredicted, and may be
         # again. So steps are priced higher by that ratio.
         if self._is_exact:
-            spent = max(len(pencil.kept) / self._batch, 2) * real.factorization
+            spent = max(len(pencil.kept) / self._batch**0.5, 2) * real.factorization
             self._step *= max(1.0, used * self._step[0] / spent)
 
     def plan(self, model: SpectralModel, horizon: int) -> list[list[complex]]:
@@ -159,8 +161,8 @@ class Planner:
         if self._capacity < CRAMPED:
             return self._one_shift(menu, choice, model.weights, horizon)
         new = self._to_factor(menu, choice, deficit, horizon)
-        riders = self._filled(menu, choice, deficit, new) if self._is_exact and not self._galerkin else new
-        self._pencil.prepare([menu.shift(i) for i in riders])
+        riders = self._riders(menu, model, choice, deficit, new) if new and not self._galerkin else []
+        self._pencil.prepare([menu.shift(i) for i in new] + riders)
         due = {
             i: max(uses, 1) if i in new else uses
             for i, uses in zip(choice.places, choice.uses, strict=True)
@@ -251,22 +253,24 @@ class Planner:
         room_of_each = 2 if menu.shifts[new].imag.any() else 1
         return new[: max((self._capacity - 1) // room_of_each, 1)]
 
-    def _filled(self, menu: _Menu, choice: _Choice, deficit: Vector, new: list[int]) -> list[int]:
-        """Add to the `new` shifts those that their spare lanes can take, where the others serve worst."""
-        new = list(new)
+    def _riders(self, menu: _Menu, model: SpectralModel, choice: _Choice, deficit: Vector, new: list[int]) -> list[complex]:
+        """Shifts for the lanes that the `new` ones leave empty: where the chosen serve worst, or yet slower."""
+        is_complex = menu.shifts.imag != 0
+        lanes = max(self._batch // (1 + is_complex[new].any()), 1)
+        spare = min(-len(new) % lanes, self._capacity - 1 - len(new)) if lanes > 1 else 0
+        is_open = (menu.setup > 0) & (is_complex <= is_complex[new].any())
+        is_open[new] = False
         served = menu.gains[choice.places].max(axis=0)
-        for is_complex in (False, True):
-            is_alike = (menu.shifts.imag != 0) == is_complex
-            spare = -np.count_nonzero(is_alike[new]) % max(self._batch // (1 + is_complex), 1)
-            for _ in range(min(int(spare), self._capacity - 1 - len(new))):
-                relief = (1 / served - 1 / np.maximum(menu.gains, served)) @ deficit
-                relief[~is_alike | (menu.setup == 0)] = 0
-                relief[new] = 0
-                if not relief.any():
-                    break
-                new.append(int(relief.argmax()))
-                served = np.maximum(served, menu.gains[new[-1]])
-        return new
+        slowest = np.abs(np.r_[menu.shifts[choice.places], menu.shifts[menu.setup == 0]]).min()
+        below = -slowest / RUNG ** np.arange(1, 1 + model.is_open_below * (spare + 1) // 2)
+        riders = below.tolist()
+        while len(riders) < spare:
+            relief = is_open * ((1 / served - 1 / np.maximum(menu.gains, served)) @ deficit)
+            if not relief.any():
+                break
+            riders.append(menu.shift(relief.argmax()))
+            served = np.maximum(served, menu.gains[relief.argmax()])
+        return riders
 
     def _greedy(self, menu: _Menu, deficit: Vector, horizon: int) -> list[list[int]]:
         """For multigrid, which has nothing to factor: fill each step with the shifts that cover most."""

@@ -7,7 +7,7 @@ The points come from Ritz values. One that has converged is an eigenvalue, and a
 its weight at once. One that still moves stands for a stretch of spectrum, and is spread over three points.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -68,6 +68,8 @@ class SpectralModel:
     weights: Vector
     #: The Ritz values that the points were spread from, heaviest first.
     centres: Vector
+    #: Whether the slowest Ritz value is still falling, so that the spectrum goes on below the points.
+    is_open_below: bool = False
 
     @classmethod
     def from_ritz(
@@ -92,13 +94,12 @@ class SpectralModel:
         fall = np.abs(previous).min() / moduli.min() if len(previous) else DEEPEST_FALL
         below = -abs(centres[slowest]) / np.clip(fall, 1, DEEPEST_FALL) ** np.array([0.25, 0.5, 0.75])
         unseen = np.full(3, UNSEEN_SHARE * weights[slowest] if fall > STILL_FALLING else 0)
-        return cls(
-            np.r_[points, below], np.r_[np.repeat(weights / 3, 3), unseen], centres[np.argsort(-weights)]
-        )
+        spread_weights = np.r_[np.repeat(weights / 3, 3), unseen]
+        return cls(np.r_[points, below], spread_weights, centres[np.argsort(-weights)], fall > STILL_FALLING)
 
     def at(self, chosen: Vector) -> "SpectralModel":
         """The model with only these points."""
-        return SpectralModel(self.points[chosen], self.weights[chosen], self.centres)
+        return replace(self, points=self.points[chosen], weights=self.weights[chosen])
 
     def gains(self, shifts: Vector, is_real: bool) -> Matrix:
         """The nats that each shift (row) takes from each point (column)."""

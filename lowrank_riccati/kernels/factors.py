@@ -12,7 +12,7 @@ import numpy as np
 
 from ..core.linalg import Matrix, Vector
 from .compiler import kernel
-from .lanes import entry, filled, load, load_each, store
+from .lanes import filled, load, store
 from .pattern import PANEL, Pattern
 from .products import TILE, pack, unpack
 from .terms import in_lanes, new_block, width
@@ -22,21 +22,6 @@ WORK_PER_CALL = 2e8
 NONE = -1
 #: An index of this type needs no test for counting from the end.
 unsigned = np.uint64
-
-
-@kernel
-def _assemble(matrix: tuple, coefficients: tuple, starts: Vector, rows: Vector, factor: Matrix) -> None:
-    """Put row j of the upper triangle into column j of the factor. Both are sorted, so they are merged."""
-    row_starts, columns, diagonal, entries = matrix
-    weights = load_each(coefficients)
-    for j in range(len(diagonal)):
-        p = np.int64(diagonal[j])
-        for q in range(starts[j], starts[j + 1]):
-            if p < row_starts[j + 1] and columns[p] == rows[q]:
-                store(factor, q, entry(entries, p, weights))
-                p += 1
-            else:
-                store(factor, q, filled(factor, 0))
 
 
 @kernel
@@ -163,22 +148,23 @@ class Factors:
 
     @classmethod
     def of(cls, pattern: Pattern, coefficients: Matrix, is_symmetric: bool) -> "Factors":
-        """Factor Σₖ coefficients[lane, k] Tₖ in each lane."""
-        terms = pattern.terms
-        dtype = np.result_type(terms.entries, coefficients)
-        weights = in_lanes(coefficients, dtype)
-        terms.require_fit(weights)
+        """Factor Σₖ coefficients[lane, k] Tₖ in each lane. A single matrix takes no lanes."""
+        dtype = np.result_type(pattern.terms.entries, coefficients)
         sides = []
-        for side in [terms] if is_symmetric else [terms.T, terms]:
-            sides.append(new_block(len(pattern.rows), dtype))
-            matrix = side.starts, side.columns, side.diagonal, side.entries
-            _assemble(matrix, weights, pattern.starts, pattern.rows, sides[-1])
+        for terms in [pattern.terms] if is_symmetric else [pattern.terms.T, pattern.terms]:
+            entries = terms.entries[pattern.sources]
+            if len(coefficients) == 1:
+                sides.append(np.zeros(len(pattern.rows), dtype))
+                sides[-1][pattern.targets] = entries @ coefficients[0]
+            else:
+                sides.append(new_block(len(pattern.rows), dtype, np.zeros))
+                sides[-1][pattern.targets] = entries @ np.vstack(in_lanes(coefficients, dtype))
 
         count = len(pattern.panels) - 1
         structure = pattern.starts, pattern.rows, pattern.panels, pattern.panel_of
         lists = tuple(np.full(size, NONE, np.int32) for size in (count, count, count, pattern.n))
         # The multipliers of one update, and after them the pivots of its panel.
-        scaled = new_block(2 * PANEL, dtype)
+        scaled = np.empty_like(sides[0], shape=(2 * PANEL, *sides[0].shape[1:]))
         calls = np.cumsum(pattern.work)[pattern.panels[:-1]] // WORK_PER_CALL
         cuts = [0, *(np.flatnonzero(np.diff(calls)) + 1).tolist(), count]
         for begin, end in pairwise(cuts):
@@ -187,11 +173,13 @@ class Factors:
 
     @property
     def reciprocal_pivots(self) -> Matrix:
-        """The diagonal of D⁻¹."""
-        return self.sides[0][self.pattern.starts[:-1]]
+        """The diagonal of D⁻¹, with a column for each lane."""
+        return self.sides[0][self.pattern.starts[:-1]].reshape(self.pattern.n, -1)
 
     def apart(self, count: int) -> list["Factors"]:
         """Copy the first lanes into factors of their own, whose solves take columns in the lanes."""
+        if self.sides[0].ndim == 1:
+            return [self]
         copies = []
         for side in self.sides:
             lanes = tuple(np.empty(len(side), self.dtype) for _ in range(width(self.dtype)))

@@ -180,9 +180,11 @@ def filled(_: Any, block: Any, number: Any) -> Any:
     """Return a row like those of `block`, with `number` in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if block.ndim == 1:
+            return values[1]
         return _converted(context, builder, values[1], block.dtype, Lanes(block.dtype))
 
-    return Lanes(block.dtype)(block, block.dtype), generate
+    return _row_type(block)(block, block.dtype), generate
 
 
 @intrinsic

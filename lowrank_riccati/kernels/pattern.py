@@ -69,6 +69,19 @@ def _climb(
                 j = parent[j]
 
 
+@kernel
+def _merge(starts: Vector, columns: Vector, diagonal: Vector, firsts: Vector, rows: Vector, places: Vector) -> None:
+    """Find the entries of row j of the upper triangle in column j of the factor. Both are sorted."""
+    found = 0
+    for j in range(len(diagonal)):
+        place = firsts[j]
+        for p in range(diagonal[j], starts[j + 1]):
+            while rows[place] != columns[p]:
+                place += 1
+            places[found] = place
+            found += 1
+
+
 class Pattern:
     """L by columns, each with its diagonal first, for `terms` in a postorder of the given `order`."""
 
@@ -96,6 +109,10 @@ class Pattern:
         _climb(
             self.terms.starts, self.terms.columns, parent, self.starts[:-1].copy(), self.rows, parent.copy()
         )
+        #: The places in the terms' upper triangles, and those that they have in Uᵀ, and so by symmetry in L.
+        self.sources = np.flatnonzero(self.terms.columns >= self.terms.rows)
+        self.targets = np.empty(len(self.sources), np.int64)
+        _merge(self.terms.starts, self.terms.columns, self.terms.diagonal, self.starts, self.rows, self.targets)
         #: The products that each column's elimination takes, about.
         self.work = counts.astype(float) ** 2 / 2
 

@@ -1,6 +1,6 @@
 """Sparse matrices and blocks of vectors in the layouts that the kernels read, with their indices checked."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -20,10 +20,10 @@ def width(dtype: Any) -> int:
     return LANES // 2 if np.dtype(dtype).kind == "c" else LANES
 
 
-def new_block(rows: int, dtype: Any) -> Matrix:
-    """Return a block that is not initialized, and none of whose rows straddles two cache lines."""
+def new_block(rows: int, dtype: Any, allocate: Callable = np.empty) -> Matrix:
+    """Return a block none of whose rows straddles two cache lines."""
     size = rows * width(dtype) * np.dtype(dtype).itemsize
-    memory = np.empty(size + CACHE_LINE, np.uint8)
+    memory = allocate(size + CACHE_LINE, np.uint8)
     start = -memory.ctypes.data % CACHE_LINE
     return memory[start : start + size].view(dtype).reshape(rows, width(dtype))
 
