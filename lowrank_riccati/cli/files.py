@@ -94,12 +94,13 @@ class Files:
                 raise InputError(f"Writing {target} would overwrite an input. Choose another name.")
         return path
 
-    def _request(self) -> Request:
+    def request(self) -> Request:
+        """Return what the flags ask of the model."""
         return Request(**{name: self._flags[name] for name in MODEL_KEYWORDS})
 
     def loaded(self, needs_ports: bool = True) -> Loaded:
         """Read the model, and learn what was left unused."""
-        return read_system(self._flags["model"], self._request(), needs_ports)
+        return read_system(self._flags["model"], self.request(), needs_ports)
 
     def system(self, needs_ports: bool = True) -> System:
         """Read the model."""
@@ -107,7 +108,7 @@ class Files:
 
     def model(self) -> System | ParametricSystem:
         """Read the model, which may have been saved with parameters."""
-        model = read_model(self._flags["model"], self._request())
+        model = read_model(self._flags["model"], self.request())
         return model if isinstance(model, ParametricSystem) else self._admitted(model.system)
 
     def _admitted(self, system: System) -> System:

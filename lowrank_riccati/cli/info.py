@@ -95,7 +95,7 @@ def info(memory: int | None, workers: int | None, **given: Any) -> Report:
     this machine. A model with parameters is described at the centre of their box.
     """
     report = Report()
-    loaded = read_model(given["model"], Files(given)._request())
+    loaded = read_model(given["model"], Files(given).request())
     if isinstance(loaded, ParametricSystem):
         parametric.add_parameters(report, loaded)
         loaded = Loaded(loaded._at(Box(loaded.parameters).centre), {})
