@@ -15,7 +15,8 @@ from ..reduction.lqg import lqg_balanced_truncation
 from ..reduction.request import PRESERVABLE
 from ..reduction.result import Reduction
 from ..solvers.options import LINEAR_METHODS, RICCATI_METHODS
-from . import flags
+from ..systems.parametric import ParametricSystem
+from . import flags, parametric
 from .files import Files
 from .report import Report
 from .solutions import GRAMIANS
@@ -141,8 +142,9 @@ def hsv(count: int, tol: float | None, **given: Any) -> Report:
 )
 @click.option("--lqg", is_flag=True, help="Balance the Riccati equations, which suits unstable models.")
 @click.option("--irka", is_flag=True, help="Go on to a local minimum of the H2 error. Needs --order.")
-@flags.output("the reduced A, B, C, D and E, or a SPICE subcircuit", MODEL_SUFFIXES)
+@flags.output("the reduced A, B, C, D and E, a SPICE subcircuit or a functional mock-up unit", MODEL_SUFFIXES)
 @flags.plot("the singular values, both frequency responses and the error")
+@parametric.terms
 @flags.solver(list(dict.fromkeys(LINEAR_METHODS + RICCATI_METHODS)), "--solver-tol")
 @flags.model
 def reduce(order: int | None, tol: float | None, lqg: bool, solver_tol: float | None, **given: Any) -> Report:
@@ -150,7 +152,8 @@ def reduce(order: int | None, tol: float | None, lqg: bool, solver_tol: float | 
 
     The two transfer functions differ at no frequency by more than the error bound. With --lqg the bound is
     on their normalized coprime factors instead, and the methods radi and newton_adi take the place of adi.
-    With --band, --preserve or --irka there is no bound, only the measured error.
+    With --band, --preserve or --irka there is no bound, only the measured error. A model with parameters
+    is reduced once for all their values, by a Galerkin projection.
     """
     if order is not None and tol is not None:
         raise InputError("Give --order or --tol, not both.")
@@ -165,7 +168,9 @@ def reduce(order: int | None, tol: float | None, lqg: bool, solver_tol: float | 
     if given["irka"] and order is None:
         raise InputError("--irka needs --order.")
     files = Files(given, MODEL_SUFFIXES)
-    system = files.system()
+    system = parametric.read(files, given)
+    if isinstance(system, ParametricSystem):
+        return parametric.reduce(system, files, order, tol, given | {"lqg": lqg, "solver_tol": solver_tol})
     truncate: Any = lqg_balanced_truncation if lqg else balanced_truncation
     if given["irka"]:
         truncate = irka

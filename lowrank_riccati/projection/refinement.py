@@ -280,18 +280,28 @@ class Refinement:
         before = space.dimension
         self.extend()
         self.latest = self._view(space.surrogate())
+        if previous is not None:
+            self._earlier_rates = previous.sweep.rates
         if space.dimension in (before, space.limit):
             self._estimate = _Comparison(0.0, 0.0)
             self.is_final = True
         elif previous is not None:
             self._estimate = self._compare(previous, self.latest)
-            self._earlier_rates = previous.sweep.rates
             errors = self.history
             errors.append(self._estimate.relative)
             self._dimensions.append(space.dimension)
             noise = _noise(self.latest.sweep.rates)
             self.is_final = len(errors) > 3 and min(errors[:-3]) < min(noise, 2 * min(errors[-3:]))
             self._report(Progress(len(errors), errors[-1], space.dimension, "projection"))
+
+    def _movement(self, rate: complex) -> float:
+        """How far a pole of the latest surrogate is from those of the one before, in its half-widths."""
+        return float(np.abs(self._earlier_rates - rate).min(initial=np.inf) / (abs(rate.real) or 1e-300))
+
+    def settled_poles(self) -> list[complex]:
+        """The latest surrogate's poles that the last round has hardly moved."""
+        assert self.latest is not None
+        return [rate for rate in self.latest.sweep.rates if self._movement(rate) < 0.01]
 
     def settled_part(self, least_order: int) -> Surrogate:
         """The latest surrogate without the resonances that still wander, as far as `least_order` allows.
@@ -302,14 +312,10 @@ class Refinement:
         rates = self.latest.sweep.rates
         if not (len(rates) and len(self._earlier_rates)):
             return self.latest
-
-        def movement(rate: complex) -> float:
-            return float(np.abs(self._earlier_rates - rate).min() / (abs(rate.real) or 1e-300))
-
-        movements = np.sort([movement(rate) for rate in rates])
+        movements = np.sort([self._movement(rate) for rate in rates])
         allowed = max(1.0, 1.001 * movements[min(least_order + 1, len(rates) - 1)])
         slowest = float(np.abs(rates).min())
-        return split(self.latest, slowest, lambda rate: movement(rate) > allowed)[1]
+        return split(self.latest, slowest, lambda rate: self._movement(rate) > allowed)[1]
 
     def settle(self, accuracy: float) -> Surrogate | Setback:
         """Return the judged part of a surrogate whose estimated relative error is within `accuracy`."""

@@ -2,10 +2,12 @@
 
 from abc import abstractmethod
 
+import numpy as np
+
 from ..core.errors import ConvergenceError
 from ..core.linalg import Vector
 from ..projection.refinement import Refinement
-from ..projection.splitting import stable_and_other
+from ..projection.splitting import is_growing, stable_and_other
 from ..projection.surrogate import Setback, Surrogate
 from ..projection.sweep import axis, gains, judged_frequencies
 from .route import Route
@@ -29,7 +31,6 @@ class RefinedRoute(Route):
     def _stable(self, surrogate: Surrogate) -> tuple[Surrogate, Surrogate | None, float]:
         """Return the stable part, and the remainder with its peak gain."""
         if self.request.band:
-            # Poles outside the band speak for modes that do not matter, on whichever side they lie.
             return surrogate, None, 0.0
         stable, other = stable_and_other(surrogate)
         if other is None:
@@ -51,6 +52,11 @@ class RefinedRoute(Route):
             stable, other, dropped = self._stable(surrogate)
             self.error = refinement.error + dropped
             self.is_final = refinement.is_final
+            if self.request.band:
+                # Poles that still wander speak for modes that do not matter, on whichever side they lie.
+                suspects = np.array([*filter(is_growing, refinement.settled_poles())])
+                if len(suspects) and self._confirm(suspects):
+                    continue
             if other is None:
                 return stable
             peak = gains(

@@ -10,7 +10,7 @@ from ..core.errors import ConvergenceError, UnstableError
 from ..core.linalg import Matrix, Vector
 from ..iterations.basis import NotDefinite
 from ..iterations.poles import Poles
-from ..iterations.spectrum import unstable_error
+from ..iterations.spectrum import not_stable, unstable_error
 from ..pencils.deflation import DeflatedPencil
 from ..projection.refinement import Refinement
 from ..projection.rigid import rigid_error
@@ -83,28 +83,31 @@ class StructureRoute(RefinedRoute):
                 1j * np.sqrt(structure.shift),
             )
 
+    @property
+    def _is_variational(self) -> bool:
+        """Whether a projection's pole that is not stable proves one of the structure's, by the minimax principle."""
+        matrices = self.structure.matrices
+        is_hermitian = matrices.has_hermitian_stiffness and matrices.has_hermitian_damping
+        return is_hermitian and matrices.least_damping is not None
+
     def _is_confirmed(self, rate: complex) -> bool:
-        """Whether a pole of the projection is one of the structure's own that are not stable."""
-        looks_unstable = is_growing(rate) if self.request.band else is_not_decaying(rate)
-        if not looks_unstable:
-            return False
         known = np.r_[self._unstable, self._unstable.conj()]
         return bool((np.abs(known - rate) <= SAME_POLE * np.abs(known)).any())
 
     def _rest(self, whole: Surrogate) -> Surrogate:
-        """Split off what is kept."""
+        """Split off what is kept: the rigid modes, and the structure's own poles that are not stable."""
         modal = self.structure.modal
-        is_chosen: Callable[[complex], bool] = self._is_confirmed
-        if whole.dissipative and self.request.keep_unstable and not self.request.band:
-            # Such a projection makes up no pole on the axis.
-            is_chosen = is_not_decaying
-        has_poles_to_keep = len(self._unstable) or (
-            is_chosen is is_not_decaying and len(whole.sweep.undamped)
-        )
+        looks_unstable = is_growing if self.request.band else is_not_decaying
+
+        def is_kept(rate: complex) -> bool:
+            return looks_unstable(rate) and (
+                whole.dissipative or self._is_variational or self._is_confirmed(rate)
+            )
+
         self._kept = None
-        if not (modal.rigid or has_poles_to_keep):
+        if not self.request.keep_unstable or not (modal.rigid or any(map(is_kept, whole.sweep.rates))):
             return whole
-        kept, rest = split(whole, modal.slowest, is_chosen, modal.rigid_states())
+        kept, rest = split(whole, modal.slowest, is_kept, modal.rigid_states())
         self._kept = kept if kept.order else None
         return rest
 
@@ -134,6 +137,9 @@ class StructureRoute(RefinedRoute):
         return True
 
     def _confirm(self, rates: Vector) -> bool:
+        rightmost = complex(rates[rates.real.argmax()])
+        if is_growing(rightmost) and self._is_variational:
+            raise not_stable(rightmost)
         return self._set_aside(self._open_solver().poles_near(rates))
 
     def _attend_to(self, poles: Poles) -> None:

@@ -109,6 +109,20 @@ def test_a_structure_need_not_be_hermitian(kind, keywords):
     assert gaps.max() <= 1e-4 * gains.max()
 
 
+@pytest.mark.parametrize("damping", [0.0, 1.0])
+def test_a_buckled_structure_is_refused_or_keeps_its_growing_modes_in_a_band(damping):
+    M, D, K = chain(100)
+    K = K - 5 * M
+    system = lr.System.second_order(M, damping * D, K, np.linspace(0, 1, 100), Cp=np.linspace(0, 1, 100))
+    with pytest.raises(lr.UnstableError):
+        lr.balanced_truncation(system, band=(0, 6))
+    reduction = lr.balanced_truncation(system, band=(0, 6), keep_unstable=True)
+    poles = la.eigvals(full(system.A))
+    np.testing.assert_allclose(
+        reduction.kept_poles, np.sort_complex(poles[poles.real > 1e-6])[::-1], rtol=1e-9
+    )
+
+
 @pytest.mark.parametrize("lossy_wall", [0.0, 1.0])
 def test_in_a_band_above_zero_the_ports_see_little_of_a_large_null_space(lossy_wall):
     rng, n = np.random.default_rng(0), 300
