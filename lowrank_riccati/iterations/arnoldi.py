@@ -13,6 +13,7 @@ Only solves take part, and no product with A, so slow eigenvalues keep their dig
 """
 
 from contextlib import suppress
+from itertools import pairwise
 
 import numpy as np
 
@@ -50,6 +51,15 @@ def random_state(pencil: Pencil, seed: int) -> Matrix:
     return pencil.project_right(entries / norm_weights(pencil))
 
 
+class _Functions:
+    """The basis' rational functions at some points: r(z) / ‖r(z)‖ as a row for each, and log ‖r(z)‖."""
+
+    def __init__(self, points: Vector) -> None:
+        self.points = points
+        self.r: Matrix = np.ones((len(points), 1), complex)
+        self.logarithms: Vector = np.zeros(len(points))
+
+
 class RationalArnoldi:
     """An orthonormal basis V with the relations (T − σⱼ)⁻¹ V tⱼ = V cⱼ.
 
@@ -84,6 +94,7 @@ class RationalArnoldi:
         self._solves: Matrix = np.zeros((1, 0), complex)
         #: The number of relations after each batch.
         self._batches = [0]
+        self._at_poles: dict[complex, _Functions] = {}
 
     @property
     def dimension(self) -> int:
@@ -115,37 +126,42 @@ class RationalArnoldi:
         correction = inner(V, block, self._workers)
         return block - combine(V, correction, self._workers), (coordinates + correction)[self._locked :]
 
-    def _functions(self, points: Vector) -> tuple[Matrix, Vector]:
-        """Return r(z) / ‖r(z)‖ as a row for each point, and log ‖r(z)‖."""
-        r = np.zeros((len(points), self.dimension + 1), complex)
-        r[:, 0] = 1
-        logarithms = np.full(len(points), -np.log(self._start_norm))
-        for first, last in zip(self._batches, self._batches[1:], strict=False):
-            # Each relation says that r(z) t / (z − σ) = r(z) c.
-            old, new, batch = slice(first + 1), slice(first + 1, last + 1), slice(first, last)
-            gaps = points[:, None] - self.poles[batch]
+    def _update(self, functions: _Functions) -> _Functions:
+        """Extend r(z) by the batches that it lacks. Each relation says that r(z) t / (z − σ) = r(z) c."""
+        for first, last in pairwise(self._batches):
+            if last < functions.r.shape[1]:
+                continue
+            old = slice(first + 1)
+            new = slice(first + 1, last + 1)
+            batch = slice(first, last)
+            gaps = functions.points[:, None] - self.poles[batch]
             gaps = np.where(gaps == 0, 1e-8 * self.poles[batch], gaps)
-            known = r[:, old] @ self._sources[old, batch] / gaps - r[:, old] @ self._solves[old, batch]
-            r[:, new] = np.linalg.solve(self._solves[new, batch].T, known.T).T
-            lengths = np.linalg.norm(r[:, : last + 1], axis=1)
-            r[:, : last + 1] /= lengths[:, None]
-            logarithms += np.log(lengths)
-        return r, logarithms
+            known = functions.r @ self._sources[old, batch] / gaps - functions.r @ self._solves[old, batch]
+            r = np.hstack([functions.r, np.linalg.solve(self._solves[new, batch].T, known.T).T])
+            lengths = np.linalg.norm(r, axis=1)
+            functions.r = r / lengths[:, None]
+            functions.logarithms += np.log(lengths)
+        return functions
+
+    def _shortfall(self, functions: _Functions) -> Vector:
+        return np.log(self._start_norm / RISK) - self._update(functions).logarithms
 
     def shortfall(self, points: Vector) -> Vector:
         """The logarithm of the factor by which ‖r(z)‖ has yet to grow. Negative where z is excluded."""
-        return -np.log(RISK) - self._functions(points)[1]
+        return self._shortfall(_Functions(points))
+
+    def _continuation(self, pole: complex) -> Vector:
+        """Ruhe's choice of t: the vector of the space that (T − σ)⁻¹ takes farthest out of it."""
+        if pole not in self._at_poles:
+            self._at_poles[pole] = _Functions(np.array([pole], complex))
+        source = self._update(self._at_poles[pole]).r[0].conj()
+        return source.real.astype(complex) if self._is_real and not pole.imag else source
 
     def expand(self, poles: list[complex]) -> None:
         """Take one step with each pole, side by side. For a real pencil a pole brings its conjugate."""
         pencil = self.pencil
-        # Ruhe's continuation: the vector of the space that (T − σ)⁻¹ takes farthest out of it.
-        sources = adjoint(self._functions(np.array(poles, complex))[0])
-        sides = []
-        for pole, source in zip(poles, sources.T, strict=True):
-            if self._is_real and not pole.imag:
-                source.imag = 0
-            sides.append(pencil.project_left(pencil.apply_E(self._lift(source[:, None]))))
+        sources = np.column_stack([self._continuation(pole) for pole in poles])
+        sides = [pencil.project_left(pencil.apply_E(self._lift(source[:, None]))) for source in sources.T]
         shifts = [-pole if pole.imag else -pole.real for pole in poles]
         solves = pencil.solve(shifts, sides, ACCURACY)
         parts = [
@@ -263,11 +279,10 @@ class RationalArnoldi:
                 poles.append(complex(pole))
         self._step(poles or [complex(0.0137 * self.top)])
 
-    def repeat(self, steps: int) -> None:
-        """Take more steps with the latest pole."""
-        pole = complex(self.poles[-1])
+    def repeat(self, pole: complex, steps: int) -> None:
+        """Take some steps with one pole."""
         for _ in range(steps):
-            self._step([pole.conjugate() if self._is_real and pole.imag < 0 else pole])
+            self._step([pole])
 
     def _step(self, poles: list[complex]) -> None:
         lanes = self.pencil.factorizations.lanes
@@ -319,7 +334,7 @@ class RationalArnoldi:
         best = 0 if conditions[0] < SERVES / 2 else conditions.argmin()
         return complex(candidates[best]), float(conditions[best])
 
-    def approach(self, points: Vector, ritz: Ritz) -> None:
+    def _approach(self, points: Vector, ritz: Ritz) -> None:
         """Take a batch of steps towards excluding the `points`, of which the most urgent comes first.
 
         A new pole costs a factorization. It is taken where no kept one serves, or once the steps with kept
@@ -352,14 +367,20 @@ class RationalArnoldi:
         self._step(poles)
         self._spent += STEP_COST + len(poles) * (costs.solve(1) + ENTRY_COST * self._columns.matrix.size)
 
-    def exclude(self, points: Vector, ritz: Ritz) -> bool:
-        """Return True if all the points are excluded. Else work on them until new Ritz values are due."""
-        shortfall = self.shortfall(points)
+    def exclude(self, points: Vector, ritz: Ritz, in_order: bool = False) -> bool:
+        """Return True if all the points are excluded. Else work on them until new Ritz values are due.
+
+        The most urgent is the one that is farthest from being excluded, or `in_order` the first.
+        """
+        functions = _Functions(points)
+        shortfall = self._shortfall(functions)
         if (shortfall < 0).all():
             return True
         due = 1.25 * self.dimension + min(self.dimension, 4)
         while (shortfall >= 0).any() and self.dimension < due and self.room > 1:
-            points = points[np.argsort(-shortfall)[: np.count_nonzero(shortfall >= 0)]]
-            self.approach(points, ritz)
-            shortfall = self.shortfall(points)
+            remaining = np.flatnonzero(shortfall >= 0)
+            if not in_order:
+                remaining = remaining[np.argsort(-shortfall[remaining])]
+            self._approach(points[remaining], ritz)
+            shortfall = self._shortfall(functions)
         return False

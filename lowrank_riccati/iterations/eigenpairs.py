@@ -118,7 +118,7 @@ def _pole_beside(pencil: Pencil, pair: Eigenpair) -> complex:
     return pole if pencil.is_complex or abs(pole.imag) > pair.error else pole.real
 
 
-def _rayleigh_step(pencil: Pencil, pairs: list[Eigenpair]) -> list[Eigenpair]:
+def rayleigh_step(pencil: Pencil, pairs: list[Eigenpair]) -> list[Eigenpair]:
     """One step of two-sided Rayleigh quotient iteration for each pair, side by side."""
     shifts = [-_pole_beside(pencil, pair) for pair in pairs]
     right = [pair.right for pair in pairs]
@@ -132,7 +132,7 @@ def _rayleigh_step(pencil: Pencil, pairs: list[Eigenpair]) -> list[Eigenpair]:
                 left = right
     except SingularShift:
         if len(pairs) > 1:
-            return [_rayleigh_step(pencil, [pair])[0] for pair in pairs]
+            return [rayleigh_step(pencil, [pair])[0] for pair in pairs]
         # To working precision the pole itself is an eigenvalue.
         error = max(pairs[0].error, abs(shifts[0] + pairs[0].value)) * (1 + 1e-3)
         return [pairs[0]._replace(value=-shifts[0], error=error, rounding=error)]
@@ -175,7 +175,7 @@ def confirm(pencil: Pencil, guesses: list[Eigenpair]) -> list[Eigenpair | None]:
     for first in range(0, len(guesses), lanes):
         pending = dict(enumerate(guesses[first : first + lanes], first))
         for _ in range(SHIFTS):
-            pairs = dict(zip(pending, _rayleigh_step(pencil, list(pending.values())), strict=True))
+            pairs = dict(zip(pending, rayleigh_step(pencil, list(pending.values())), strict=True))
             for i, pair in pairs.items():
                 # At an eigenvalue that is exactly zero the iteration would never meet rounding errors.
                 confirmed[i] = _final(pencil, pair, pending[i], zero=EPS * RESOLUTION**3 * guesses[i].error)

@@ -36,6 +36,8 @@ PATIENCE = 4
 CONVERGED = 1e-9
 #: For that purpose no modulus is less than this fraction of the outer radius.
 SLOW = 1e-3
+#: Moduli that differ by less than this fraction are not told apart.
+TIE = 1e-6
 #: The search reaches this factor beyond the annulus, so that its edges can be put into gaps.
 MARGIN = 1.02
 
@@ -72,7 +74,7 @@ def _least_radius(pencil: Pencil) -> float:
 def _reach(pencil: Pencil, values: Vector, high: float) -> float:
     """How far to search beyond the radius `high`: by the margin, or less if eigenvalues crowd there."""
     high = max(high, _least_radius(pencil))
-    beyond = np.sort(np.abs(values[np.abs(values) > (1 + 1e-6) * high]))
+    beyond = np.sort(np.abs(values[np.abs(values) > (1 + TIE) * high]))
     return float(min(MARGIN * high, beyond[1] if len(beyond) > 1 else np.inf))
 
 
@@ -80,7 +82,7 @@ def _edges(pencil: Pencil, values: Vector, low: float, high: float, reach: float
     """Radii in gaps of the spectrum, just outside of those asked for."""
     moduli = np.abs(values)
     high = max(high, _least_radius(pencil))
-    return _in_gap(moduli, low / MARGIN, low), _in_gap(moduli, high, max(reach, (1 + 1e-6) * high))
+    return _in_gap(moduli, low / MARGIN, low), _in_gap(moduli, high, max(reach, (1 + TIE) * high))
 
 
 def _purified(pencil: Pencil, X: Matrix, values: Vector, outer: float) -> Matrix:
@@ -136,6 +138,7 @@ class _Search:
         self._radius = radius
         self.values: Vector = np.zeros(0, complex)
         self.basis: Matrix = np.zeros((pencil.n, 0))
+        self._pole: complex | None = None
         #: The radius to which the last run has searched, and from which the next takes its scale.
         self.reach = radius(self.values)
         if np.isinf(self.reach):
@@ -158,7 +161,9 @@ class _Search:
         edges = np.outer([inner, outer] if inner else [outer], directions).ravel()
         points = np.r_[nearest, edges, targets[(inner <= targets) & (targets <= outer)]]
         gaps = np.abs(points[:, None] - ritz.values[has_converged]).min(axis=1, initial=np.inf)
-        return points[gaps > 1e-6 * np.abs(points)]
+        points = points[gaps > TIE * np.abs(points)]
+        # As the slowest converge, the radius that is needed shrinks.
+        return points[np.argsort(np.abs(points), kind="stable")]
 
     def run(self, seed: int) -> bool:
         """Lock the eigenvalues that one start vector shows. Return True if it has excluded all others."""
@@ -166,7 +171,10 @@ class _Search:
         scale = self.reach
         start = random_state(pencil, seed)
         arnoldi = RationalArnoldi(pencil, start, 10 * scale, 0.1 * SLOW * scale, self.basis)
-        arnoldi.begin()
+        if self._pole is None:
+            arnoldi.begin()
+        else:
+            arnoldi.repeat(self._pole, 2)
         is_done = False
         while not is_done:
             ritz = arnoldi.ritz()
@@ -179,14 +187,20 @@ class _Search:
                 break
             if np.isinf(self._radius(self.values)) and np.count_nonzero(moduli > needed) < 3:
                 # There are too few Ritz values to tell how far to go.
-                arnoldi.repeat(max(4, arnoldi.dimension // 2))
+                arnoldi.repeat(complex(arnoldi.poles[0]), max(4, arnoldi.dimension // 2))
             elif SLOW * scale < outer < 100 * scale:
                 is_done = arnoldi.exclude(
-                    self._test_points(ritz, has_converged, outer, arnoldi.targets), ritz
+                    self._test_points(ritz, has_converged, outer, arnoldi.targets), ritz, in_order=True
                 )
             else:
                 break
         self.reach = outer
+        # A run that was cut short has been closing in on a crowd of eigenvalues.
+        self._pole = (
+            None
+            if arnoldi.dimension < RESTART
+            else complex(arnoldi.poles[pencil.is_complex | (arnoldi.poles.imag >= 0)][-1])
+        )
         is_new = has_converged & (self._low / MARGIN <= moduli) & (moduli <= outer)
         self._lock(ritz, np.flatnonzero(is_new))
         return is_done
@@ -223,7 +237,11 @@ def enclose(pencil: Pencil, low: float, radius: Radius, counter: Counter | None 
         moduli = np.abs(search.values)
         found = np.count_nonzero((inner <= moduli) & (moduli <= outer))
         expected = counter(inner, outer) if counter is not None and np.isfinite(outer) else None
-        if found == expected or (expected is None and is_done and idle_runs):
+        # Eigenvalues that tie with the last one needed, or lie beyond it, call for no further run.
+        is_settled = (
+            is_done and np.isfinite(outer) and (moduli[before:] > (1 - 2 * TIE) * radius(search.values)).all()
+        )
+        if found == expected or (expected is None and is_settled):
             basis = _purified(pencil, search.basis, search.values, outer)
             return Enclosure(basis, inner, outer, found == expected)
         is_band = np.isfinite(radius(moduli[:0]))

@@ -162,7 +162,7 @@ def poles_near_axis(
     if pencil.hermitian and pencil.surely_stable():
         return _poles(pencil, [], ports)
     # Each sharp pole takes two vectors to find, and as many to tell it from its neighbours.
-    largest_basis = min(LARGEST_BASIS + 2 * int(np.sum(-known.real < 10 * SHARP * np.abs(known))), 800)
+    largest_basis = min(2 * LARGEST_BASIS + 2 * int(np.sum(-known.real < 10 * SHARP * np.abs(known))), 800)
     found: list[Eigenpair] = []
     rest = pencil
     with pencil.resources.phase("stability"):

@@ -1,6 +1,5 @@
 """The modes of a system in a range of frequencies, each as a small system of its own."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
@@ -8,17 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import block_diag, eig, eigh, get_lapack_funcs, matrix_balance, schur
-from scipy.sparse.csgraph import connected_components
+from scipy.linalg import block_diag, eigh
 
 from ..backends.inertia import is_nearly_hermitian, is_semidefinite
 from ..backends.protocol import SingularShift
-from ..core.errors import ConvergenceError, InputError
-from ..core.factors import beside, inner
-from ..core.linalg import EPS, Matrix, Sparse, Vector, adjoint, hermitian_part
+from ..core.errors import InputError, warn
+from ..core.factors import inner
+from ..core.linalg import Matrix, Sparse, Vector, adjoint, hermitian_part
 from ..core.results import Stats
-from ..iterations.arnoldi import norm_weights
-from ..iterations.eigenpairs import DEFECTIVE, rayleigh_quotient, zero_radius
+from ..iterations.clusters import Cluster, decouple
+from ..iterations.eigenpairs import zero_radius
 from ..iterations.enclosure import Radius, enclose
 from ..pencils.base import Pencil
 from ..pencils.matrices import multiply
@@ -178,83 +176,19 @@ def _hermitian_spaces(A: Sparse, E: Sparse | None, selection: Selection, options
     return Eigenspaces(spaces, is_proved, stats)
 
 
-def _restricted(pencil: Pencil, X: Matrix, inner_radius: float, outer_radius: float) -> Matrix:
-    """The part of an invariant subspace that belongs to the eigenvalues between two radii."""
-    if X.shape[1] in (0, pencil.order):
-        return X
-    weights = norm_weights(pencil)
-    H = np.linalg.lstsq(pencil.apply_E(X) / weights, pencil.apply_A(X) / weights, rcond=0)[0]
-    _, vectors, size = schur(H, sort=lambda x, y=0.0: inner_radius <= abs(x + 1j * y) <= outer_radius)
-    return X @ vectors[:, :size]
-
-
-def _clusters(values: Vector, errors: Vector, is_real: bool) -> list[Vector]:
-    """Group the indices of eigenvalues that their errors do not tell apart, and of conjugate pairs."""
-    is_linked = np.abs(values[:, None] - values) <= 4 * np.minimum(errors[:, None], errors)
-    if is_real:
-        # LAPACK lists the two of a pair one after the other.
-        upper = np.flatnonzero(values.imag > 0)
-        is_linked[upper, upper + 1] = True
-    count, labels = connected_components(sp.csr_array(is_linked), directed=False)
-    return [np.flatnonzero(labels == label) for label in range(count)]
-
-
-def _cluster_basis(form: Matrix, Q: Matrix, values: Vector, members: Vector) -> Matrix:
-    """A basis of one cluster's invariant subspace, from the Schur form of the matrix and its vectors Q."""
-    diagonal = _diagonal_eigenvalues(form)
-    distances = np.abs(diagonal[:, None] - values[members]).min(axis=1)
-    is_member = np.zeros(len(form), np.int32)
-    is_member[np.argsort(distances)[: len(members)]] = 1
-    (reorder,) = get_lapack_funcs(("trsen",), (form,))
-    return reorder(is_member, form, Q, job="N")[1][:, : len(members)]
-
-
-def _diagonal_eigenvalues(form: Matrix) -> Vector:
-    """The eigenvalues of a Schur form, in its own order."""
-    values = form.diagonal().astype(complex)
-    for i in np.flatnonzero(form.diagonal(-1)):
-        values[i : i + 2] = np.linalg.eigvals(form[i : i + 2, i : i + 2])
-    return values
-
-
-def _cluster_modes(H: Matrix, values: Vector, error: float) -> tuple[complex, Matrix]:
-    """The eigenvalue of one cluster, the upper of a pair, and a vector for each Jordan block."""
-    if not np.iscomplexobj(H) and (np.abs(values.imag) > 2 * error).all():
-        values = values[values.imag > 0]
-    value = complex(values.mean())
-    _, sizes, rows = np.linalg.svd(H - value * np.eye(len(H)))
-    count = np.clip(np.count_nonzero(sizes <= 10 * error), 1, len(values))
-    if abs(value) <= error:
-        value = 0j
-    elif abs(value.real) <= error:
-        value = 1j * value.imag
-    return value, adjoint(rows[-count:])
-
-
-def _decoupled(pencil: Pencil, X: Matrix, Y: Matrix) -> Iterator[tuple[Matrix, Matrix, complex, Matrix]]:
-    """Split right and left subspaces by clusters. Yield the bases, the eigenvalue and its vectors."""
-    workers = pencil.resources.workers
-    Y = Y @ adjoint(np.linalg.inv(inner(Y, pencil.apply_E(X), workers)))
-    H, (scales, _) = matrix_balance(
-        inner(Y, pencil.apply_A_precisely(X), workers), permute=False, separate=True
-    )
-    X = X * scales
-    Y = Y / scales
-    values, left, right = eig(H, left=True)
-    overlaps = np.abs(np.einsum("ij,ij->j", left.conj(), right))
-    errors = 10 * EPS * np.linalg.norm(H, 1) / np.maximum(overlaps, EPS)
-    for i, (x, y) in enumerate(zip((X @ right).T, (Y @ left).T, strict=True)):
-        errors[i] += rayleigh_quotient(pencil, x[:, None], y[:, None]).rounding
-    # At a Jordan block, first-order bounds are far too large.
-    errors = np.minimum(errors, 10 * DEFECTIVE * np.abs(values) + 10 * zero_radius(pencil))
-
-    clusters = _clusters(values, errors, not np.iscomplexobj(H))
-    form, Q = schur(H)
-    bases = [_cluster_basis(form, Q, values, members) for members in clusters]
-    tests = np.vsplit(np.linalg.inv(beside(*bases)), np.cumsum([len(members) for members in clusters])[:-1])
-    for members, basis, test in zip(clusters, bases, tests, strict=True):
-        value, vectors = _cluster_modes(test @ H @ basis, values[members], errors[members].max())
-        yield X @ basis, Y @ adjoint(test), value, vectors
+def _in_users_terms(cluster: Cluster, pencil: Pencil, operators: Operators, dt: float | None) -> Eigenspace:
+    """Undo the scaling, and in discrete time the Cayley transform."""
+    workers = operators.resources.workers
+    V = cluster.right
+    W = cluster.left
+    if dt is None:
+        H = inner(W, pencil.apply_A_precisely(V), workers)
+    else:
+        W = W @ adjoint(np.linalg.inv(inner(W, multiply(operators.E, V, workers), workers)))
+        H = inner(W, multiply(operators.A, V, workers), workers)
+    poles = np.full(cluster.vectors.shape[1], pencil.eigenvalue(cluster.value))
+    units = operators.units
+    return Eigenspace(H, units.from_states(V), units.H.from_states(W), poles, cluster.vectors)
 
 
 def _general_spaces(system: System, selection: Selection, options: Options) -> Eigenspaces:
@@ -273,31 +207,23 @@ def _general_spaces(system: System, selection: Selection, options: Options) -> E
         return float(np.tan(angle)) if angle < np.pi / 2 else np.inf
 
     with session(system.A, system.E, options, 1) as operators:
-        units = operators.rescale()
+        operators.rescale()
         pencil = operators.pencil(sign=int(dt is not None))
         if pencil.is_unstable_at_infinity():
             raise InputError("(A, E) has the eigenvalue −1, beside which no modes are found. Negate A.")
         low = selection.low if dt is None else float(np.tanh(selection.low * dt / 2))
-        right = enclose(pencil, low, radius)
-        left = enclose(pencil.H, right.inner, lambda _: right.outer)
-        X = _restricted(pencil, right.basis, right.inner, right.outer)
-        Y = _restricted(pencil.H, left.basis, right.inner, right.outer)
-        if X.shape != Y.shape:
-            raise ConvergenceError(
-                f"{X.shape[1]} right and {Y.shape[1]} left eigenvectors were found. The eigenvalues are too "
-                "ill-conditioned for double precision."
+        enclosure = enclose(pencil, low, radius)
+        clusters = decouple(pencil, enclosure)
+        spaces = [_in_users_terms(cluster, pencil, operators, dt) for cluster in clusters]
+        values = np.array(
+            [cluster.value for cluster in clusters for _ in range(cluster.multiplicity)], complex
+        )
+        if radius(values) > 2 * enclosure.outer:
+            warn(
+                f"Only {sum(len(space.poles) for space in spaces)} modes were found. The next ones crowd too "
+                "closely to be told apart, as do the real poles that the damping β K puts near −1/β."
             )
-        spaces = []
-        for V, W, value, vectors in _decoupled(pencil, X, Y) if X.size else []:
-            workers = operators.resources.workers
-            if dt is None:
-                H = inner(W, pencil.apply_A_precisely(V), workers)
-            else:
-                W = W @ adjoint(np.linalg.inv(inner(W, multiply(operators.E, V, workers), workers)))
-                H = inner(W, multiply(operators.A, V, workers), workers)
-            poles = np.full(vectors.shape[1], pencil.eigenvalue(value))
-            spaces.append(Eigenspace(H, units.from_states(V), units.H.from_states(W), poles, vectors))
-        return Eigenspaces(spaces, right.is_proved, _stats("arnoldi", pencil))
+        return Eigenspaces(spaces, enclosure.is_proved, _stats("arnoldi", pencil))
 
 
 def _hermitian(M: Sparse) -> Sparse:
