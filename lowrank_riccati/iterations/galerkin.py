@@ -44,10 +44,10 @@ def _solve(problem: Problem, space: Subspace) -> tuple[Matrix, Matrix, Matrix, M
     """Return Y, and H, w and G of its equation H Y + Y H* − Y G G* Y + w S w* = 0, if that has a solution."""
     from ..dense import without_warnings
 
-    H, w = np.hsplit(
-        solve_small(space.E, np.hstack([space.A, space.test(problem.constant.Z)])), [space.dimension]
-    )
-    G, Q = inner(space.V, problem.G, problem.workers), Factored(w, problem.constant.signs).to_dense()
+    standard = solve_small(space.E, np.hstack([space.A, space.test(problem.constant.Z)]))
+    H, w = np.hsplit(standard, [space.dimension])
+    G = inner(space.V, problem.G, problem.workers)
+    Q = Factored(w, problem.constant.signs).to_dense()
     try:
         if G.size:
             return without_warnings.care(adjoint(H), Q, (G * problem.J) @ adjoint(G)), H, w, G
@@ -58,13 +58,17 @@ def _solve(problem: Problem, space: Subspace) -> tuple[Matrix, Matrix, Matrix, M
 
 def _lift(space: Subspace, Y: Matrix) -> Factored:
     small = Factored.graded(Y)
-    return Factored(combine(space.V[:, : len(Y)], small.Z, space.pencil.resources.workers), small.signs)
+    return Factored(space.lift(small.Z), small.signs)
 
 
 def project(problem: Problem, space: Subspace) -> Projected | None:
     """Solve on `space`. Return None if the projected equation has no solution, which a larger one may."""
-    pencil, (W, S), workers = problem.pencil, (problem.constant.Z, problem.constant.signs), problem.workers
-    if (solved := _solve(problem, space)) is None:
+    pencil = problem.pencil
+    workers = problem.workers
+    W = problem.constant.Z
+    S = problem.constant.signs
+    solved = _solve(problem, space)
+    if solved is None:
         return None
     Y, H, w, G = solved
     Q = (w * S) @ adjoint(w)
@@ -72,36 +76,42 @@ def project(problem: Problem, space: Subspace) -> Projected | None:
     # With U = W − E V w, the residual is N (E V)* + (E V) N* + U S U*, where N = (A V − E V H) Y + U S w*.
     # On a Krylov space N has the rank of W, so a few random combinations of its columns span it.
     omega = np.random.default_rng(0).standard_normal((len(H), len(S) + 4))
-    lifted = space.lift(np.hstack([Y @ omega, (H @ Y + Q) @ omega, w]))
-    first = omega.shape[1]
-    outside = pencil.apply_E(lifted[:, first:])
-    U = W - outside[:, first:]
-    sample = pencil.apply_A(lifted[:, :first]) - outside[:, :first] + (W * S) @ (adjoint(w) @ omega)
+    count = omega.shape[1]
+    drift = (H @ Y + Q) @ omega
+    lifted = space.lift(np.hstack([Y @ omega, drift, w]))
+    E_drift, E_w = np.hsplit(pencil.apply_E(lifted[:, count:]), [count])
+    U = W - E_w
+    sample = pencil.apply_A(lifted[:, :count]) - E_drift + (W * S) @ (adjoint(w) @ omega)
     P = dominant(dominant(sample, problem), problem)
     PA, PE = pencil.sandwich(P, space.V)
     coordinates = adjoint((PA - PE @ H) @ Y + (inner(P, U, workers) * S) @ adjoint(w))
     J = pencil.apply_E(space.lift(coordinates))
     sizes = np.sqrt(np.abs(np.linalg.eigvalsh(inner(J, J, workers))))[::-1]
     balance = np.sqrt(sizes.max(initial=0)) or 1.0
-    plus, minus = (Factored.positive((balance * P + sign * J / balance) / np.sqrt(2)) for sign in (1, -1))
+    # P J* + J P* is a difference of two squares.
+    plus = Factored.positive((balance * P + J / balance) / np.sqrt(2))
+    minus = Factored.positive((balance * P - J / balance) / np.sqrt(2))
     residual = plus - minus + Factored(U, S)
 
-    stretch = (np.linalg.norm(outside[:, :first]) / (np.linalg.norm((H @ Y + Q) @ omega) or 1)) ** 2
+    stretch = (np.linalg.norm(E_drift) / (np.linalg.norm(drift) or 1)) ** 2
     noise = EPS * np.linalg.norm(H, 1) * column_norms(Y).max() * stretch
-    return Projected(
-        space, Y, residual.norm(), noise, sizes, coordinates, H - Y @ (G * problem.J) @ adjoint(G)
-    )
+    loop = H - Y @ (G * problem.J) @ adjoint(G)
+    return Projected(space, Y, residual.norm(), noise, sizes, coordinates, loop)
 
 
 def accelerated(problem: Problem, steps: Iterator[Step]) -> Iterator[Step]:
     """Pass the steps on, but end with the Galerkin solution on their columns once that is good enough."""
-    space, seen = Subspace(problem.pencil, problem.dtype), 0
+    space = Subspace(problem.pencil, problem.dtype)
+    seen = 0
     for step in steps:
-        seen = seen if step.columns >= seen else 0  # The columns were compressed.
+        if step.columns < seen:
+            # The columns were compressed.
+            seen = 0
         if step.estimate > problem.target and step.columns >= 1.15 * seen + 4 * problem.constant.rank:
             with problem.pencil.resources.phase("orthogonalization"):
                 space.extend(step.solution().Z[:, seen:])
-                seen, projected = step.columns, project(problem, space)
+                seen = step.columns
+                projected = project(problem, space)
             if projected is not None and projected.estimate <= problem.target:
                 step = Step(projected.estimate, step.shifts, space.dimension, projected.solution)
         yield step

@@ -43,7 +43,8 @@ class AdaptivePoles:
         self._watch = StabilityWatch()
 
     def plan(self, space: Subspace, latest: Projected | None, width: int, count: int) -> list[list[complex]]:
-        problem, pencil = self._problem, space.pencil
+        problem = self._problem
+        pencil = space.pencil
         if not space.dimension:
             first = AdaptiveShifts().propose(problem, problem.constant, np.zeros_like(problem.G))
             return [list(first)] * 2
@@ -51,9 +52,11 @@ class AdaptivePoles:
         if problem.watch_stability and (latest is None or not problem.G.size):
             self._watch.check(pencil, space, values, vectors)
         if latest is None:
-            weights, size = np.ones(len(values)), problem.constant.norm()
+            weights = np.ones(len(values))
+            size = problem.constant.norm()
         else:
-            weights, size = column_norms(solve_small(vectors, latest.coordinates).T), latest.estimate
+            weights = column_norms(solve_small(vectors, latest.coordinates).T)
+            size = latest.estimate
         if problem.is_real:
             # Unlike ADI, projection resolves oscillations by itself, and the two halves of a complex
             # solve are so nearly dependent that they cost digits. So only the moduli count.
@@ -72,7 +75,9 @@ class ExtendedPoles:
     """Zero and infinity: one factorization of A, and one of E unless it is diagonal."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._watch, self._pole = problem, StabilityWatch(), 0.0
+        self._problem = problem
+        self._watch = StabilityWatch()
+        self._pole = 0.0
         try:
             problem.pencil.prepare([0.0])
         except SingularShift:
@@ -101,7 +106,8 @@ class _Arnoldi:
     """
 
     def __init__(self, problem: Problem, space: Subspace) -> None:
-        self._problem, self._space = problem, space
+        self._problem = problem
+        self._space = space
         self._first = dominant(problem.constant.Z, problem, cutoff=1e-8)
         self._rows = np.zeros((self._first.shape[1], 0))
 
@@ -111,7 +117,8 @@ class _Arnoldi:
         return len(self._rows)
 
     def _right_hand_side(self, pole: complex) -> Matrix:
-        space, pencil = self._space, self._problem.pencil
+        space = self._space
+        pencil = space.pencil
         if not space.dimension:
             return self._first
         if np.isinf(pole):
@@ -121,14 +128,17 @@ class _Arnoldi:
 
     def step(self, poles: list[complex], accuracy: float) -> None:
         """Add the solves for these poles."""
-        problem, space, pencil = self._problem, self._space, self._problem.pencil
+        space = self._space
+        pencil = space.pencil
+        old = space.dimension
         with pencil.resources.phase("orthogonalization"):
-            finite, old = [s for s in poles if not np.isinf(s)], space.dimension
+            finite = [s for s in poles if not np.isinf(s)]
             blocks = pencil.solve(finite, [self._right_hand_side(s) for s in finite], accuracy)
-            blocks += [pencil.solve_E(self._right_hand_side(np.inf))] if len(finite) < len(poles) else []
+            if len(finite) < len(poles):
+                blocks.append(pencil.solve_E(self._right_hand_side(np.inf)))
             new = space.extend(beside(*blocks))
             inside = space.lift(solve_small(space.E, space.A[:, old:]))
-            P = dominant(pencil.apply_A(new) - pencil.apply_E(inside), problem)[:, : self.width]
+            P = dominant(pencil.apply_A(new) - pencil.apply_E(inside), self._problem)[:, : self.width]
             PA, PE = pencil.sandwich(P, space.V)
             self._rows = PA - adjoint(solve_small(adjoint(space.E), adjoint(PE))) @ space.A
 
@@ -137,12 +147,14 @@ def _poles_until_next_solve(
     problem: Problem, space: Subspace, width: int, record: list[tuple[int, float]]
 ) -> int:
     """Solve the projected equation no more often than its cost warrants, but when convergence is due."""
-    k, n = space.dimension, problem.pencil.n
+    k = space.dimension
+    n = problem.pencil.n
     solve = (10 if problem.G.size else 5) * k**3 + 6e6 + n * (width + 4) * (60 + 0.5 * k)
     step = problem.pencil.factorizations.costs(False).solve(width) + width * _orthogonalization_cost(space)
     count = np.clip(3 * solve / step, 4, max(0.25 * k / width, 4))
     if len(record) > 1 and record[-1][1] < record[-2][1]:
-        (before, earlier), (now, estimate) = record[-2:]
+        before, earlier = record[-2]
+        now, estimate = record[-1]
         rate = np.log(earlier / estimate) / max(now - before, 1)
         count = min(count, 1 + np.log(estimate / problem.target) / rate / width)
     return max(int(np.ceil(count)), 1)
@@ -158,10 +170,11 @@ def _is_noise(latest: Projected, problem: Problem, record: list[tuple[int, float
 
 def krylov(problem: Problem, poles: Poles) -> Iterator[Step]:
     """Yield the Galerkin solutions on a growing space. Between projected solves, steps repeat the best."""
-    pencil, resources, size = problem.pencil, problem.pencil.resources, problem.constant.norm()
-    space = Subspace(
-        pencil, problem.dtype, min(100 * problem.constant.rank, resources.available // (64 * pencil.n))
-    )
+    pencil = problem.pencil
+    resources = pencil.resources
+    size = problem.constant.norm()
+    capacity = min(100 * problem.constant.rank, resources.available // (64 * pencil.n))
+    space = Subspace(pencil, problem.dtype, capacity)
     arnoldi = _Arnoldi(problem, space)
     best: Projected | None = None
     latest: Projected | None = None
@@ -171,7 +184,8 @@ def krylov(problem: Problem, poles: Poles) -> Iterator[Step]:
         with resources.phase("shifts"):
             count = _poles_until_next_solve(problem, space, arnoldi.width, record)
             plan = poles.plan(space, latest, arnoldi.width, count)
-        accuracy = min(problem.precision / (100 * (size if best is None else min(best.estimate, size))), 1e-4)
+        remaining = size if best is None else min(best.estimate, size)
+        accuracy = min(problem.precision / (100 * remaining), 1e-4)
         for i, group in enumerate(plan, 1):
             arnoldi.step(group, accuracy)
             finished = not arnoldi.width or space.dimension == pencil.order
@@ -180,7 +194,8 @@ def krylov(problem: Problem, poles: Poles) -> Iterator[Step]:
                     latest = project(problem, space)
                 if latest is not None:
                     record.append((space.dimension, latest.estimate))
-                    best = latest if best is None or latest.estimate < best.estimate else best
+                    if best is None or latest.estimate < best.estimate:
+                        best = latest
                     finished = finished or _is_noise(latest, problem, record)
             if best is None:
                 yield Step(size, group, space.dimension, lambda: problem.constant[:0])

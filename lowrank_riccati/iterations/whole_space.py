@@ -21,10 +21,10 @@ def whole_space(problem: Problem) -> Iterator[Step]:
         # A factor that is computed as such has twice the digits in its small singular values.
         with suppress(Error):
             H, right, left = space.standard_form()
-            Z = space.lift(
-                right @ lyapunov_factor(adjoint(H), adjoint(space.test(problem.constant.Z)) @ left)
-            )
+            C = adjoint(space.test(problem.constant.Z)) @ left
+            Z = space.lift(right @ lyapunov_factor(adjoint(H), C))
             yield Step(0.0, [], space.dimension, lambda: Factored.positive(Z))
             return
-    if (projected := project(problem, space)) is not None:
+    projected = project(problem, space)
+    if projected is not None:
         yield Step(projected.estimate, [], space.dimension, projected.solution)

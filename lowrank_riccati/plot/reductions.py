@@ -18,8 +18,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-#: The points of the grid, and the most resonances that get points of their own.
-FREQUENCIES, RESONANCES = 100, 30
+#: The points of the grid.
+FREQUENCIES = 100
+#: The most resonances that get points of their own.
+RESONANCES = 30
 #: Each frequency costs a factorization, so a model with more states is drawn from its surrogate.
 EXACT_UP_TO = 2000
 
@@ -52,7 +54,8 @@ def hankel_singular_values(values: Reduction | Vector, *, ax: "Axes | None" = No
     ax = ax or new_figure().subplots()
     title = "Hankel singular values"
     if isinstance(values, Reduction):
-        index, order = np.arange(1, len(values.hsv) + 1), values.order - values._exact
+        index = np.arange(1, len(values.hsv) + 1)
+        order = values.order - values._exact
         ax.plot(index[:order], positive(values.hsv[:order]), "o", color=BLUE, ms=4, label=f"kept ({order})")
         ax.plot(index[order:], positive(values.hsv[order:]), ".", color=GREY, label="dropped")
         title = "LQG characteristic values" if values.is_lqg else title
@@ -65,14 +68,15 @@ def hankel_singular_values(values: Reduction | Vector, *, ax: "Axes | None" = No
 
 def _telling_frequencies(reduction: Reduction) -> Vector:
     """Cover the reduced model's poles with a margin, or its band, and hit its sharpest resonances."""
-    reduced, (low, high) = reduction.system, reduction.band or (0, np.inf)
-    poles, nyquist = eigvals(reduced.A, reduced.E) if reduced.n else np.zeros(0, complex), np.inf
+    reduced = reduction.system
+    low, high = reduction.band or (0, np.inf)
+    poles = eigvals(reduced.A, reduced.E) if reduced.n else np.zeros(0, complex)
     poles = poles[np.isfinite(poles)]
     if reduced.dt is not None:
-        poles, nyquist = np.log(poles[poles != 0]) / reduced.dt, np.pi / reduced.dt
+        poles = np.log(poles[poles != 0]) / reduced.dt
     poles = poles[np.abs(poles) > 1e-12 * np.abs(poles).max(initial=0)]
     sizes = np.abs(poles) if poles.size else np.ones(1)
-    highest = 30 * sizes.max() if reduced.dt is None else nyquist
+    highest = 30 * sizes.max() if reduced.dt is None else np.pi / reduced.dt
     highest = high if np.isfinite(high) else max(highest, 30 * low)
     grid = np.geomspace(low or min(sizes.min(), highest) / 30, highest, FREQUENCIES)
     damping = np.abs(poles.real) / np.abs(poles)
@@ -140,7 +144,8 @@ def frequency_response(
     """
     if not isinstance(reduction, Reduction) or len(reduction.V) != require_system(system).n:
         raise InputError("reduction must be the result of a balanced truncation of system.")
-    ax, reduced = ax or new_figure().subplots(), reduction.system
+    ax = ax or new_figure().subplots()
+    reduced = reduction.system
     omega = _telling_frequencies(reduction) if frequencies is None else frequencies
     omega = np.sort(checks.dense_matrix("frequencies", omega).ravel())
     if np.iscomplexobj(omega) or not omega.size or omega[0] <= 0:
@@ -150,10 +155,12 @@ def frequency_response(
     points = s if system.dt is None else np.exp(s * system.dt)
     stand_in = reduction._reference if frequencies is None and system.n > EXACT_UP_TO else None
     G = system.transfer_function(points, **options) if stand_in is None else _response(stand_in, points)
-    Gr, label = reduced.transfer_function(points), f"full, {system.n:,} states"
+    Gr = reduced.transfer_function(points)
+    label = f"full, {system.n:,} states"
     label += "" if stand_in is None else f" (by a surrogate of {stand_in.n})"
 
-    gain, error = _gain(G), _gain(G - Gr)
+    gain = _gain(G)
+    error = _gain(G - Gr)
     ax.set(xscale="log", yscale="log", xmargin=0)
     ax.plot(omega, gain, color=BLUE, alpha=0.45, linewidth=3.5, label=label)
     ax.plot(omega, _gain(Gr), "--", color=ORANGE, label=f"reduced, {reduction.order} states")
@@ -161,7 +168,8 @@ def frequency_response(
     if reduction.error_bound and not reduction.is_lqg:
         ax.axhline(reduction.error_bound, color="black", linestyle=":", label="error bound")
     # Diffusion lets G fall by hundreds of decades, which would flatten all that is of interest.
-    if np.isfinite(error).any() and ax.get_ylim()[0] < (floor := np.nanmax(error) / 1e4):
+    floor = np.nanmax(error) / 1e4 if np.isfinite(error).any() else 0
+    if ax.get_ylim()[0] < floor:
         ax.set_ylim(floor, 5 * np.nanmax([*gain, *error, reduction.error_bound or 0]))
     return finish(ax, title="Frequency response", xlabel="ω (rad/s)", ylabel="largest singular value")
 

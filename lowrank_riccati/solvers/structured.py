@@ -14,11 +14,12 @@ import scipy.sparse as sp
 from ..core.errors import ConvergenceError, Error
 from ..core.factors import Factored, combine, inner
 from ..core.linalg import Matrix, adjoint
+from ..iterations.basis import NotDefinite
 from ..pencils.feedback import ClosedLoop
 from ..pencils.operators import Operators
 from ..projection.refinement import LARGEST, Refinement
 from ..projection.rigid import rigid_error
-from ..projection.structure import NotDefinite, Structure, structure_of
+from ..projection.structure import Structure, structure_of
 from ..projection.surrogate import Surrogate
 from ..projection.sweep import Band, eig_by_pairs
 from .driver import Driver

@@ -173,8 +173,9 @@ class SystemSolver:
 
     def riccati(self, dual: bool, **terms: Any) -> LowRankSolution:
         """Solve the control equation, or the `dual` filter equation."""
-        B, C, discrete = self.system.B, self.system.C, self.system.dt is not None
-        B, C = (adjoint(C), adjoint(B)) if dual else (B, C)
+        system = self.system
+        B, C = (adjoint(system.C), adjoint(system.B)) if dual else (system.B, system.C)
+        discrete = system.dt is not None
         return solve_riccati(
             self.operators, self.pencil, B, C, self.options, discrete=discrete, transposed=not dual, **terms
         )
