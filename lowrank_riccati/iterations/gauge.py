@@ -15,6 +15,7 @@ from ..backends.protocol import SingularShift
 from ..core.factors import beside
 from ..core.linalg import Matrix, Vector, adjoint
 from ..pencils.base import Pencil
+from ..pencils.feedback import ClosedLoop
 from .eigenpairs import inverse_iteration, least_modulus, typical_modulus
 from .subspace import Subspace
 
@@ -83,11 +84,25 @@ def _near_zero(
 ) -> tuple[Matrix, float]:
     """Return the response at a shift next to zero, and the rate of the slow modes in it."""
     shift = near_zero_shift(pencil)
+    typical = typical_modulus(pencil)
     # A chain of integrators is singular to working precision well away from zero.
-    for factor in (1, 1.3, 1e3, 1e6):
-        with suppress(SingularShift):
-            return _slow_response(pencil, factor * shift, F, mix, least_shift, accuracy)
-    return _slow_response(pencil, 1e8 * shift, F, mix, least_shift, accuracy)
+    # So is a closed loop's solve, which goes through the open loop.
+    shifts = [shift, 1.3 * shift]
+    while abs(shifts[-1]) < typical / 100:
+        shifts.append(100 * shifts[-1])
+    for shift in shifts[:-1]:
+        with suppress(SingularShift), np.errstate(over="ignore", invalid="ignore"):
+            t, rate = _slow_response(pencil, shift, F, mix, least_shift, accuracy)
+            if not isinstance(pencil, ClosedLoop) or _is_solution(pencil.H, shift, t, F @ mix, typical):
+                return t, rate
+    return _slow_response(pencil, shifts[-1], F, mix, least_shift, accuracy)
+
+
+def _is_solution(pencil: Pencil, shift: float, t: Matrix, sides: Matrix, typical: float) -> bool:
+    """Whether the backward error of a solve is small."""
+    mass = pencil.apply_E(t)
+    residual = np.linalg.norm(pencil.apply_A(t) + shift * mass - sides)
+    return bool(residual <= 1e-2 * np.linalg.norm(sides) + 1e-10 * typical * np.linalg.norm(mass) < np.inf)
 
 
 def _slow_response(
@@ -96,6 +111,8 @@ def _slow_response(
     (t,) = pencil.responses([shift], F, mix, accuracy)
     image = pencil.H.project_left(pencil.H.apply_E(t.sum(axis=1, keepdims=True)))
     twice = pencil.H.apply_E(pencil.H.solve([shift], image, 0.2)[0])
+    if not np.linalg.norm(twice) < np.inf:
+        raise SingularShift(shift)
     return t, min(float(np.linalg.norm(image) / (np.linalg.norm(twice) or 1)), least_shift)
 
 
