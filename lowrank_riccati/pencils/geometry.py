@@ -6,11 +6,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..backends.family import is_hermitian
-from ..backends.superlu import equilibration
+from ..core.equilibration import equilibration, imbalance, similarity
 from ..core.linalg import Operator, Sparse, Vector
 
 #: The ratio of the largest mass to the least beyond which E's diagonal is all that matters of it.
 STIFF_MASSES = 1e6
+#: The ratio of a row's sum to its column's that is left alone. Convection stays below it.
+MILD_IMBALANCE = 8.0
 
 
 class Geometry(NamedTuple):
@@ -32,20 +34,15 @@ def is_diagonal(M: Sparse) -> bool:
 
 
 def _balance(A: Sparse, mass: Vector) -> Vector | None:
-    """Return d so that d⁻¹ Â d, with Â = mass^−½ A mass^−½, has rows and columns of like size (Osborne).
+    """Return d so that d⁻¹ Â d, with Â = mass^−½ A mass^−½, has rows and columns of like size.
 
     Mild imbalance is left alone: convection would be "balanced" by an exponential, ruinous scaling.
     """
     root = sp.diags_array(1 / np.sqrt(mass))
-    size = root @ abs(A) @ root
-    d = np.ones(len(mass))
-    for sweep in range(100):
-        rows, columns = size @ d / d, size.T @ (1 / d) * d
-        ratio = np.divide(rows, columns, out=np.ones_like(d), where=(rows > 0) & (columns > 0))
-        if max(ratio.max(), 1 / ratio.min()) < (1.3 if sweep else 8):
-            return d if sweep else None
-        d = np.clip(d * ratio**0.25, 1e-30, 1e30)
-    return d
+    sizes = root @ abs(A) @ root
+    if imbalance(sizes) < MILD_IMBALANCE:
+        return None
+    return np.clip(similarity(sizes, sweeps=100, even=1.3), 1e-30, 1e30)
 
 
 def _uneven(weights: Vector) -> Vector | None:

@@ -19,13 +19,12 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from scipy.sparse.linalg import splu
 
 from ..backends.family import is_hermitian
-from ..backends.superlu import equilibration
+from ..core.equilibration import equilibration, power_of_two, scaled, similarity
 from ..core.linalg import EPS, Matrix, Sparse, Vector
+from .geometry import MILD_IMBALANCE
 
 #: The ratio of largest to least pivot up to which step 1 is left out. Graded meshes reach it.
 MILD_PIVOTS = 1e6
-#: The ratio of a row's sum to its column's up to which step 2 is left out. Convection stays below it.
-MILD_IMBALANCE = 8.0
 #: The ratio between the factors of two states up to which steps 2 and 3 are not worth having.
 MILD_RATIO = 30.0
 #: A state is stiff if |aᵢᵢ/eᵢᵢ| is this many times the median.
@@ -51,9 +50,7 @@ class Units(NamedTuple):
         """Return L M R, exactly Hermitian if it is so up to the rounding of the scaling."""
         if self.left is None or self.right is None:
             return M
-        M = sp.csr_array(M)
-        factors = np.repeat(self.left, np.diff(M.indptr)) * self.right[M.indices]
-        M = sp.csr_array((M.data * factors, M.indices, M.indptr), shape=M.shape)
+        M = scaled(sp.csr_array(M), self.left, self.right)
         other = M.conj().T
         is_close = not (abs(M - other) - 64 * EPS * abs(M) > 0).nnz
         return sp.csr_array((M + other) / 2) if is_close else M
@@ -77,10 +74,6 @@ class Units(NamedTuple):
 
 def _spread(values: Vector) -> float:
     return float(values.max() / values.min())
-
-
-def _power_of_two(values: Vector) -> Vector:
-    return np.exp2(np.round(np.log2(values)))
 
 
 def _median(values: Vector) -> float:
@@ -110,7 +103,8 @@ def _potential(n: int, tails: Vector, heads: Vector, drops: Vector) -> Vector:
 
 def _pivots(A: Sparse, E: Sparse) -> tuple[Vector, float]:
     """Return the size of each state's own term, in the units of E, and the median rate |aᵢᵢ/eᵢᵢ|."""
-    a, e = np.abs(A.diagonal()), np.abs(E.diagonal())
+    a = np.abs(A.diagonal())
+    e = np.abs(E.diagonal())
     rate = _median(a[e > 0] / e[e > 0])
     pivots = np.maximum(e, a / (STIFF * rate))
     if not pivots.all():
@@ -138,26 +132,30 @@ def _symmetrizer(sizes: Sparse, i: Vector, j: Vector) -> Vector:
         ratios = (sizes[i, j] * (d[j] / d[i])) / (sizes[j, i] * (d[i] / d[j]))
         x = _potential(len(d), i, j, np.log(ratios) / 2)
         if np.ptp(x) > WIDEST_FIT:
-            return _osborne(sizes, 0.0, 0.0, sweeps=60)
+            return similarity(sizes, sweeps=60)
         d *= np.exp(x)
-    return d
-
-
-def _osborne(flows: Sparse, inflow: Vector | float, outflow: Vector | float, sweeps: int) -> Vector:
-    """Return d so that each row of d⁻¹ flows d plus `inflow` has the sum of its column plus `outflow`."""
-    flows = flows.toarray() if flows.shape[0] <= 100 else flows
-    backwards, d = flows.T, np.ones(flows.shape[0])
-    for _ in range(sweeps):
-        rows, columns = flows @ d / d + inflow, backwards @ (1 / d) * d + outflow
-        ratio = np.divide(rows, columns, out=np.ones_like(d), where=(rows > 0) & (columns > 0))
-        if max(ratio.max(), 1 / ratio.min()) < 1.05:
-            break
-        d = np.clip(d * ratio**0.25, 1e-100, 1e100)
     return d
 
 
 def _similar(sizes: Sparse, d: Vector) -> Sparse:
     return sp.csr_array(sp.diags_array(1 / d) @ sizes @ sp.diags_array(d))
+
+
+def _with_ports(flows: Sparse, inputs: Vector, outputs: Vector, level: float) -> Sparse:
+    """Add the ports as one more vertex, whose edges are as heavy as the model's own."""
+    column = level * inputs[:, None] / inputs.max()
+    row = level * outputs[None] / outputs.max()
+    return sp.block_array([[flows, column], [row, None]]).tocsr()
+
+
+def _stand_in(graph: Sparse, rates: Vector) -> Vector:
+    """What the clusters that no path from the last vertex reaches are balanced against, and 0 for the others.
+
+    That is their own rates, shared among them all. With more, their chains would amplify at every link.
+    """
+    flows = np.r_[rates, 0]
+    flows[breadth_first_order(graph, len(rates), return_predecessors=False)] = 0
+    return flows / max(np.count_nonzero(flows), 1)
 
 
 def _balance_clusters(sizes: Sparse, labels: Vector, ports: tuple[Vector, Vector] | None) -> Vector:
@@ -170,36 +168,34 @@ def _balance_clusters(sizes: Sparse, labels: Vector, ports: tuple[Vector, Vector
     flows.eliminate_zeros()
     # The sweeps needed grow with the square of the longest chain, as in a companion matrix.
     sweeps = 3000 if count <= 100 else 60
-    d = _osborne(flows, own, own, sweeps)
+    d = similarity(flows, sweeps, inflow=own, outflow=own)
     if ports is None or not all(port.any() for port in ports):
         return d
-    b, c = (np.sqrt(np.bincount(labels, port)) for port in ports)
+
+    inputs = np.sqrt(np.bincount(labels, ports[0]))
+    outputs = np.sqrt(np.bincount(labels, ports[1]))
     level = _median(own + _similar(flows, d).sum(axis=1))
+    rates = np.where(own > 0, np.minimum(own, level), level)
     for _ in range(3):
-        # The ports are one more vertex, whose edges are made as heavy as the model's own.
-        border = [level * v / v.max() for v in (b / d, c * d)]
-        graph = sp.block_array([[_similar(flows, d), border[0][:, None]], [border[1][None], None]]).tocsr()
-        # A cluster that B does not reach, or C does not see, has nothing to be balanced against.
-        # Its own rate stands in, shared among all such: with more, their chains would amplify at every link.
-        lacking = np.tile(np.r_[np.where(own > 0, np.minimum(own, level), level), level], (2, 1))
-        for side, edges in zip(lacking, (sp.csr_array(graph.T), graph), strict=True):
-            side[breadth_first_order(edges, count, return_predecessors=False)] = 0
-            side /= max(np.count_nonzero(side), 1)
-        d = d * _osborne(graph, lacking[0], lacking[1], sweeps)[:count]
+        graph = _with_ports(_similar(flows, d), inputs / d, outputs * d, level)
+        unreached = _stand_in(sp.csr_array(graph.T), rates)
+        unseen = _stand_in(graph, rates)
+        d = d * similarity(graph, sweeps, inflow=unreached, outflow=unseen)[:count]
     return d
 
 
 def _cluster_factors(sizes: Sparse, labels: Vector, ports: tuple[Vector, Vector] | None) -> Vector:
     """The factor of each state's cluster, unless they are all much alike."""
     factors = _balance_clusters(sizes, labels, ports) if labels.any() else np.ones(1)
-    return _power_of_two(factors)[labels] if _spread(factors) > MILD_RATIO else np.ones(len(labels))
+    return power_of_two(factors)[labels] if _spread(factors) > MILD_RATIO else np.ones(len(labels))
 
 
 def _ratios(sizes: Sparse, ports: tuple[Vector, Vector] | None, hermitian: bool) -> Vector:
     """Steps 2 and 3: the similarity d⁻¹ sizes d."""
     d = np.ones(sizes.shape[0])
     count, components = connected_components(sizes, connection="strong")
-    rows, columns = sizes.sum(axis=1), sizes.sum(axis=0)
+    rows = sizes.sum(axis=1)
+    columns = sizes.sum(axis=0)
     if not hermitian and (np.maximum(rows, columns) > MILD_IMBALANCE * np.minimum(rows, columns)).any():
         i, j = _strong_edges(sizes)
         clusters = connected_components(
@@ -221,12 +217,13 @@ def _shares(W: Matrix) -> Vector:
 
 def _unaligned(A: Sparse, E: Sparse) -> Units:
     """Where equation i does not belong to state i: bring all entries as near to one size as they go."""
-    n, sizes = A.shape[0], sp.csr_array(sum(abs(M) / _median(np.abs(M.data)) for M in (A, E)))
+    n = A.shape[0]
+    sizes = sp.csr_array(sum(abs(M) / _median(np.abs(M.data)) for M in (A, E)))
     if max(map(_spread, equilibration(sizes, sweeps=8))) < np.sqrt(MILD_PIVOTS):
         return Units()
     entries = sizes.tocoo()
     x = _potential(2 * n, entries.row, n + entries.col, np.log(entries.data))
-    return Units(_power_of_two(np.exp(-x[:n])), _power_of_two(np.exp(x[n:])))
+    return Units(power_of_two(np.exp(-x[:n])), power_of_two(np.exp(x[n:])))
 
 
 def choose_units(A: Sparse, E: Sparse | None, B: Matrix | None = None, C: Matrix | None = None) -> Units:
@@ -237,7 +234,8 @@ def choose_units(A: Sparse, E: Sparse | None, B: Matrix | None = None, C: Matrix
         return Units()
     if (np.count_nonzero(E.diagonal()) < 0.6 * np.count_nonzero(np.diff(E.indptr))) or not E.nnz:
         return _unaligned(A, E)
-    if (is_negative := E.diagonal().real < 0).any():
+    is_negative = E.diagonal().real < 0
+    if is_negative.any():
         # Such equations were negated to make A symmetric, as in some circuits. E is the inner product.
         signs = sp.diags_array(np.where(is_negative, -1.0, 1.0))
         left, right = choose_units(sp.csr_array(signs @ A), sp.csr_array(signs @ E), B, C)
@@ -246,7 +244,7 @@ def choose_units(A: Sparse, E: Sparse | None, B: Matrix | None = None, C: Matrix
     if hermitian and (B is None or C is None):
         return Units()  # Projections weigh such a pencil by E, and only its own residual is asked for.
     pivots, rate = _pivots(A, E)
-    root = _power_of_two(1 / np.sqrt(pivots))
+    root = power_of_two(1 / np.sqrt(pivots))
     d = np.ones(n)
     if not hermitian or connected_components(abs(A), connection="strong")[0] > 1:
         # E's diagonal is no flow, and would hide an imbalance among slow states.
@@ -258,5 +256,5 @@ def choose_units(A: Sparse, E: Sparse | None, B: Matrix | None = None, C: Matrix
         if _spread(d) <= MILD_RATIO:
             return Units()
         root = np.ones(n)
-    d = d / _power_of_two(np.sqrt(d.max()) * np.sqrt(d.min()))
+    d = d / power_of_two(np.sqrt(d.max()) * np.sqrt(d.min()))
     return Units(root / d, root * d)

@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from ...backends.family import Family
 from ...backends.protocol import SingularShift
 from ...backends.superlu import GuardedLU
+from ...core.equilibration import balance, scaled
 from ...core.linalg import EPS, Matrix, Sparse, Vector
-from .balance import balance, scaled
 from .null_vectors import SAMPLES, SINGULAR, Dependences, NullBasis, dense_dependences, error_level, nullities
 from .refusals import beyond_reach
 

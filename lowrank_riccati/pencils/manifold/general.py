@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from ...core.equilibration import balance_pencil
 from ...core.linalg import Matrix, Sparse
-from .balance import balance_pencil
 from .base import Manifold
 from .laurent import Laurent, conjugate_transpose, nonzero
 from .relaxation import ReducedForm

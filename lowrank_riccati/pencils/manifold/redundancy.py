@@ -14,9 +14,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import norm
 
+from ...core.equilibration import balance_pencil, scaled
 from ...core.errors import InputError
 from ...core.linalg import Matrix, Sparse, Vector
-from .balance import balance_pencil, scaled
 from .matching import stored, without_zeros
 from .null_vectors import Dependences
 from .refusals import listed
