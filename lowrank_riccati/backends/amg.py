@@ -9,15 +9,16 @@ from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from .. import kernels
 from ..core.errors import ConvergenceError, show_eigenvalue
-from ..core.linalg import Matrix, Vector
+from ..core.linalg import Matrix, Sparse, Vector
 from ..core.parallel import Workers
 from ..kernels.levels import System
 from ..kernels.terms import LANES
 from .aggregation import hierarchy_of
-from .family import Family, Point, coefficients_of, is_complex_point
+from .family import Family, Point, coefficients_of, is_complex_point, is_hermitian
 from .plain_multigrid import PlainMultigrid
 from .protocol import Costs, Engine, Inertia, Solver
 
@@ -25,7 +26,7 @@ from .protocol import Costs, Engine, Inertia, Solver
 #: diagonal entry: 2 for finite differences, and more for quadratic or obtuse elements.
 ROW_SUM = 5.0
 #: Its convection adds up to at most this many times that entry.
-MILD_CONVECTION = 0.7
+MILD_CONVECTION = 1.2
 #: No solve is asked for a relative residual below this.
 FINEST = 1e-14
 
@@ -59,6 +60,27 @@ def amg_costs(family: Family, columns: int) -> Costs:
     column = 8 * work + 2e5 if kernels.are_worthwhile(family.n) else 70 * work + 2e6
     # A shift holds no more than what its users note of it.
     return Costs(1e5, 0, column if family.hermitian else 1.5 * column, 8 * family.n * columns)
+
+
+def is_sectorial(A: Sparse, E: Sparse, slope: float, workers: Workers) -> bool:
+    """Whether multigrid shows that the real pencil's eigenvalues all have |Im λ| < −`slope` Re λ.
+
+    They do if E ≻ 0, and with the symmetric part H of A and its skew part S, −H + i S / `slope` ≻ 0.
+    """
+    from ..kernels.multigrid import LaneMultigrid
+
+    def is_definite(first: Sparse, second: Sparse, coefficient: complex) -> bool:
+        hierarchy = hierarchy_of(Family(first, second), workers)
+        coefficients = np.array([1, coefficient * hierarchy.scales[1] / hierarchy.scales[0]])
+        with np.errstate(all="ignore"):
+            return LaneMultigrid(hierarchy).is_positive_definite(coefficients)
+
+    if not is_hermitian(E) or not is_definite(
+        sp.csr_array(A + A.T) / -2, sp.csr_array(A - A.T) / 2, 1j / slope
+    ):
+        return False
+    is_lumped = E.nnz == np.count_nonzero(E.diagonal() > 0) == E.shape[0]
+    return is_lumped or is_definite(E, E, 0.0)
 
 
 class _Shift(Solver):

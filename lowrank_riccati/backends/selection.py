@@ -122,7 +122,9 @@ def _multigrid_wins(direct: Engine, family: Family, resources: Resources, column
     exact = direct.costs(False)
     shared = threads if direct.concurrent else 1
     factorizations = 3 if direct.batch > 1 else (8 if 2 * exact.nbytes <= resources.memory else 12) / shared
-    by_direct = ORDERING * family.n + factorizations * exact.factorization + 48 * exact.solve(columns) / shared
+    by_direct = (
+        ORDERING * family.n + factorizations * exact.factorization + 48 * exact.solve(columns) / shared
+    )
     by_multigrid = 48 * amg_costs(family, columns).solve(columns) / min(threads, columns or 1)
     return by_multigrid + COARSENING * family.pattern.nnz < by_direct
 

@@ -253,7 +253,9 @@ class Planner:
         room_of_each = 2 if menu.shifts[new].imag.any() else 1
         return new[: max((self._capacity - 1) // room_of_each, 1)]
 
-    def _riders(self, menu: _Menu, model: SpectralModel, choice: _Choice, deficit: Vector, new: list[int]) -> list[complex]:
+    def _riders(
+        self, menu: _Menu, model: SpectralModel, choice: _Choice, deficit: Vector, new: list[int]
+    ) -> list[complex]:
         """Shifts for the lanes that the `new` ones leave empty: where the chosen serve worst, or yet slower."""
         is_complex = menu.shifts.imag != 0
         lanes = max(self._batch // (1 + is_complex[new].any()), 1)

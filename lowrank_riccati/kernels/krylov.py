@@ -97,9 +97,7 @@ class Iteration:
         self.active = np.arange(r.shape[1]) < len(coefficients)
 
     def _zeros(self, dtype: type | np.dtype) -> Matrix:
-        block = new_block(len(self.r), dtype)
-        block.fill(0)
-        return block
+        return new_block(len(self.r), dtype, np.zeros)
 
     def _vector(self, values: Vector | float) -> Matrix:
         return np.full(self._scalars.shape, values, self._scalars.dtype)
@@ -131,16 +129,22 @@ class Iteration:
         _distance(self.r, image, self._scalars)
         return np.sqrt(self._scalars[0].real)
 
-    def conjugate_gradients(self) -> Iterator[Step]:
-        """For symmetric matrices. For complex ones this is COCG (van der Vorst and Melissen, 1990)."""
+    def conjugate_gradients(self, is_hermitian: bool = False) -> Iterator[Step]:
+        """For Hermitian matrices, or else for symmetric ones: COCG (van der Vorst and Melissen, 1990)."""
+        conjugates = is_hermitian and self.r.dtype.kind == "c"
         z = self._zeros(self._cycle.dtype)
         p = self._zeros(self._cycle.dtype)
         q = new_block(len(p), self.r.dtype)
         previous = np.zeros_like(self._scalars[0])
         while True:
             rho = self._cycle(self.r, z)
+            if conjugates:
+                rho = self._inner(z, self.r)
             self._combine(1, z, self._quotient(rho, previous), p)
-            alpha = self._quotient(rho, self._multiply(p, q, p))
+            curvature = self._multiply(p, q, p)
+            if conjugates:
+                curvature = self._inner(p, q)
+            alpha = self._quotient(rho, curvature)
             yield Step(self._advance(alpha, p, q), alpha * rho)
             previous = rho
 
@@ -148,11 +152,11 @@ class Iteration:
         """For any matrices. Each half of an iteration is a step."""
         r = self.r
         z = self._zeros(self._cycle.dtype)
-        p, v, t, shadow = (self._zeros(r.dtype) for _ in range(4))
+        p, v, t, shadow = (new_block(len(r), r.dtype) for _ in range(4))
         p[:] = r
         np.conjugate(r, out=shadow)
-        rho = self._inner(p, r)
-        start = shadow if r.dtype.kind != "c" else p.copy()
+        start = p.copy() if r.dtype.kind == "c" else shadow
+        rho = self._inner(start, r)
         unknown = np.full(r.shape[1], np.nan)
         while True:
             # A step of BiCG.

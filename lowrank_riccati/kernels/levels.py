@@ -76,7 +76,7 @@ class Hierarchy:
     def has_definite_cycle(self, coefficients: Vector) -> bool:
         """Whether the V-cycle is positive definite, as it is if the diagonals and the coarsest matrix are."""
         diagonals = (level.terms.entries[level.terms.diagonal] @ coefficients for level in self.levels)
-        if not all((diagonal > 0).all() for diagonal in diagonals):
+        if not all((diagonal.real > 0).all() for diagonal in diagonals):
             return False
         if self.levels[-1].terms.n <= COARSEST:
             try:

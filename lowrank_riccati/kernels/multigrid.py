@@ -1,6 +1,6 @@
 """Multigrid-preconditioned solves with a vector of systems at a time, on any mesh."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import islice
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy.linalg import norm
 from ..core.factors import column_norms
 from ..core.linalg import EPS, Matrix, Vector
 from .cycle import Cycle, Grid
-from .krylov import Iteration, Step
+from .krylov import Iteration
 from .levels import MOST_PRODUCTS, Hierarchy, System
 from .products import pack, unpack
 from .terms import new_block, width
@@ -33,12 +33,9 @@ class LaneMultigrid:
         """How many systems one call takes."""
         return width(complex if is_complex else float)
 
-    def _iteration(self, coefficients: Matrix, r: Matrix) -> tuple[Iteration, Iterator[Step]]:
-        hierarchy = self._hierarchy
-        cycle = Cycle(self._grids, coefficients, hierarchy.coarsest_inverses(coefficients))
-        iteration = Iteration(hierarchy.terms, coefficients, cycle, r)
-        steps = iteration.conjugate_gradients() if hierarchy.is_symmetric else iteration.bicgstab()
-        return iteration, islice(steps, MOST_PRODUCTS)
+    def _iteration(self, coefficients: Matrix, r: Matrix) -> Iteration:
+        cycle = Cycle(self._grids, coefficients, self._hierarchy.coarsest_inverses(coefficients))
+        return Iteration(self._hierarchy.terms, coefficients, cycle, r)
 
     def solve(self, systems: list[System], accuracy: float, in_energy: bool) -> Vector:
         """Solve the systems, and return which have converged.
@@ -51,9 +48,10 @@ class LaneMultigrid:
         norms = np.array([norm(rhs, check_finite=False) for rhs in sides])
         r = new_block(hierarchy.terms.n, coefficients.dtype)
         pack(sides, hierarchy.positions, r, 1 / norms)
-        iteration, steps = self._iteration(coefficients, r)
+        iteration = self._iteration(coefficients, r)
+        steps = iteration.conjugate_gradients() if hierarchy.is_symmetric else iteration.bicgstab()
         energy = np.zeros(r.shape[1], r.dtype)
-        for step in steps:
+        for step in islice(steps, MOST_PRODUCTS):
             if in_energy and hierarchy.is_symmetric:
                 # What is left is less than what the last step removed (Strakoš and Tichý, 2002).
                 energy += step.energy
@@ -78,20 +76,21 @@ class LaneMultigrid:
         return is_solved[:count]
 
     def is_positive_definite(self, coefficients: Vector) -> bool:
-        """Whether CG converges on noise without meeting a direction of negative curvature.
+        """Whether the matrix is Hermitian positive definite, given that it is Hermitian.
 
-        Until it meets one, the part of the residual that belongs to a negative eigenvalue cannot shrink.
+        It is, if CG converges on noise without meeting a direction of negative curvature. Until it
+        meets one, the part of the residual that belongs to a negative eigenvalue cannot shrink.
         """
         hierarchy = self._hierarchy
         if not hierarchy.has_definite_cycle(coefficients):
             return False
-        r = new_block(hierarchy.terms.n, float)
+        r = new_block(hierarchy.terms.n, coefficients.dtype)
         deviation = 1 / np.sqrt(len(r))
-        np.random.default_rng(0).standard_normal(out=r)
+        np.random.default_rng(0).standard_normal(out=r.view(float))
         r *= deviation
-        iteration, steps = self._iteration(np.tile(coefficients, (r.shape[1], 1)), r)
-        for step in steps:
-            if not (step.energy[iteration.active] > 0).all():
+        iteration = self._iteration(np.tile(coefficients, (r.shape[1], 1)), r)
+        for step in islice(iteration.conjugate_gradients(is_hermitian=True), MOST_PRODUCTS):
+            if not (step.energy.real[iteration.active] > 0).all():
                 return False
             iteration.active &= ~(step.residual <= UNLIKELY * deviation)
             if not iteration.active.any():

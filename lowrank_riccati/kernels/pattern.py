@@ -70,7 +70,9 @@ def _climb(
 
 
 @kernel
-def _merge(starts: Vector, columns: Vector, diagonal: Vector, firsts: Vector, rows: Vector, places: Vector) -> None:
+def _merge(
+    starts: Vector, columns: Vector, diagonal: Vector, firsts: Vector, rows: Vector, places: Vector
+) -> None:
     """Find the entries of row j of the upper triangle in column j of the factor. Both are sorted."""
     found = 0
     for j in range(len(diagonal)):
@@ -112,7 +114,9 @@ class Pattern:
         #: The places in the terms' upper triangles, and those that they have in Uᵀ, and so by symmetry in L.
         self.sources = np.flatnonzero(self.terms.columns >= self.terms.rows)
         self.targets = np.empty(len(self.sources), np.int64)
-        _merge(self.terms.starts, self.terms.columns, self.terms.diagonal, self.starts, self.rows, self.targets)
+        _merge(
+            self.terms.starts, self.terms.columns, self.terms.diagonal, self.starts, self.rows, self.targets
+        )
         #: The products that each column's elimination takes, about.
         self.work = counts.astype(float) ** 2 / 2
 

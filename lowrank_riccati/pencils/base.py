@@ -76,6 +76,10 @@ class Pencil(ABC):
         """Whether a cheap sufficient test proves stability."""
         return False
 
+    def surely_damped(self, ratio: float) -> bool:
+        """Whether such a test proves that every eigenvalue has at least this damping ratio."""
+        return self.hermitian and self.surely_stable()
+
     def mean_eigenvalue(self) -> complex | None:
         """The mean of the eigenvalues, where a trace gives it."""
         return None

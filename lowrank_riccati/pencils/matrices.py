@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator
 
 from .. import kernels
+from ..backends.amg import is_sectorial
 from ..backends.cache import Factorizations
 from ..backends.protocol import SingularShift
 from ..core.accurate import SplitMatrix
@@ -185,6 +186,17 @@ class MatrixPencil(Pencil):
             return self.is_definite
         return self._has_dominant_A or (
             self.hermitian and self.factorizations.proves_negative_definite(self._margin)
+        )
+
+    def surely_damped(self, ratio: float) -> bool:
+        if self.hermitian or self.is_complex or not self._explicit:
+            return super().surely_damped(ratio)
+        # With multigrid, a search for poles takes about ten times the solves of this proof.
+        engine = self.factorizations.engine
+        return (
+            not engine.exact
+            and engine.batch > 1
+            and is_sectorial(self.A, self.mass, 1 / ratio, self.resources.workers)
         )
 
     def slowest_local_rate(self) -> float | None:
