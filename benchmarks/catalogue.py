@@ -47,6 +47,25 @@ def shaft():
     return _driven_at(19, data["M"], data["K"], rayleigh(0.01, 50, 5e3), data["C"])
 
 
+def stored(path):
+    return lr.load_system(path)
+
+
+def shuffled(*recipe):
+    """A model with its unknowns in a random order, so that no stencil shows."""
+    system = build(recipe)
+    order = np.random.default_rng(0).permutation(system.n)
+    return lr.System(system.A[order][:, order], system.B[order], system.C[:, order])
+
+
+def at_nodes(*recipe):
+    """A model with its outputs at three single nodes: under the first two inputs, and anywhere."""
+    system = build(recipe)
+    C = np.zeros((3, system.n))
+    C[range(3), [*system.B.argmax(axis=0)[:2], system.n // 2]] = 1
+    return lr.System(system.A, system.B, C, E=system.E)
+
+
 SUITE = {
     "rail 5,177": ("public", "rail/rail_5177.mat"),
     "rail 79,841": ("public", "rail/rail_79841.mat"),
@@ -54,6 +73,8 @@ SUITE = {
     "convection 300²": ("convection_diffusion", 300, 2, 3),
     "heat 30³": ("heat", 30, 3, 3),
     "convection 30³": ("convection_diffusion", 30, 3, 1),
+    "chip package 17,993": ("chip_package", 8),
+    "the same with convection": ("chip_package", 8, (1000, 50, 10), 8e-4),
 }
 
 #: The gallery models here played no part in tuning.

@@ -97,10 +97,10 @@ def ours(system, equation, **options):
     )
 
 
-def reduction(system, equation):
+def reduction(system, equation, tol=1e-4):
     import lowrank_riccati as lr
 
-    return None, None, {"rank": lr.balanced_truncation(system, tol=1e-4).order}
+    return None, None, {"rank": lr.balanced_truncation(system, tol=tol).order}
 
 
 def pymor(system, equation, umfpack=True):
@@ -146,8 +146,10 @@ def work(recipe, equation, solver, cholmod, options):
 
     warnings.simplefilter("ignore")
     solve, system = globals()[solver], catalogue.build(recipe)
-    # A small solve first, so that no solver is charged for its imports.
-    solve(catalogue.build(("heat", 22)), equation, **{k: v for k, v in options.items() if k != "backend"})
+    # A smaller solve first, so that no solver is charged for its imports, or for loading compiled code.
+    is_compiled = solver != "pymor" and system.n > 10_000
+    warm_up = ("heat", 23, 3) if is_compiled else ("heat", 22)
+    solve(catalogue.build(warm_up), equation, **{k: v for k, v in options.items() if k != "backend"})
     runs, peak = [], None
     while not runs or (len(runs) < 5 and sum(seconds for seconds, _ in runs) < 5):
         Z, start = None, time.perf_counter()

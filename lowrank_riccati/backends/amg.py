@@ -57,7 +57,7 @@ def suits_multigrid(family: Family) -> bool:
 def amg_costs(family: Family, columns: int) -> Costs:
     """The costs at a real shift, for the ten or so iterations of an average relaxed solve."""
     work = max(term.nnz for term in family.terms) + 6 * family.n
-    column = 8 * work + 2e5 if kernels.are_worthwhile(family.n) else 70 * work + 2e6
+    column = 9 * work + 2e5 if kernels.are_worthwhile(family.n) else 70 * work + 2e6
     # A shift holds no more than what its users note of it.
     return Costs(1e5, 0, column if family.hermitian else 1.5 * column, 8 * family.n * columns)
 

@@ -197,7 +197,7 @@ class Lanes(Engine):
         stored = sides * fill.entries / 2
         # The factorization is that of a whole bundle.
         real = Costs(
-            factorization=sides * fill.flops / 3 + 100 * stored + 200 * n,
+            factorization=sides * fill.flops / 5 + 60 * stored + 200 * n,
             sweep=1.2 * fill.entries + 30 * n,
             column=0.05 * fill.entries + 4 * n,
             nbytes=8 * stored,

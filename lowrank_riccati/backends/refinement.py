@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.equilibration import equilibration
 from ..core.linalg import Matrix, Sparse, Vector
 from .protocol import Inertia, Solver
-from .superlu import STABLE, equilibration
+from .superlu import STABLE
 
 #: Scaled to a unit diagonal, the rows of a definite finite-element matrix sum to about 10 in magnitude.
 #: Far larger sums show a diagonal that has cancelled, or never was a guide to the units.

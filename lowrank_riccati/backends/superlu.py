@@ -1,6 +1,6 @@
 """SciPy's SuperLU on one order for all shifts, with relaxed pivoting under guard.
 
-SuperLU is by Demmel, Eisenstat, Gilbert, Li and Liu (1999), and the scaling by Ruiz (2001).
+SuperLU is by Demmel, Eisenstat, Gilbert, Li and Liu (1999).
 """
 
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ..core.equilibration import equilibration
 from ..core.errors import InputError
 from ..core.linalg import Matrix, Sparse, Vector
 from .family import Family, evaluate, is_infinite
@@ -40,20 +41,6 @@ LIMITS = (
 def exceeds_index_range(family: Family, entries: float) -> bool:
     """Whether factors with this many entries are beyond SuperLU, which first reserves 30 per entry of A."""
     return max(entries / 2, 30 * family.pattern.nnz) >= 2**31
-
-
-def equilibration(matrix: Sparse, sweeps: int = 4) -> tuple[Vector, Vector]:
-    """Return powers of two for the rows and columns that bring each one's largest entry near 1 (Ruiz)."""
-    entries = abs(matrix).tocoo()
-    scales = np.ones((2, matrix.shape[0]))
-    for _ in range(sweeps):
-        scaled = entries.data * scales[0][entries.row] * scales[1][entries.col]
-        largest = np.zeros_like(scales)
-        np.maximum.at(largest[0], entries.row, scaled)
-        np.maximum.at(largest[1], entries.col, scaled)
-        scales /= np.sqrt(np.where(largest > 0, largest, 1))
-    rows, columns = np.exp2(np.round(np.log2(scales)))
-    return rows, columns
 
 
 def backward_error(residual: Vector, terms: Vector) -> float:

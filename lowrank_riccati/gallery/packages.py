@@ -138,8 +138,8 @@ def chip_package(
 ) -> System:
     """Heat flow in a package of 16 × 16 × 4 mm, with conductivities from 0.4 to 390 W/(m K).
 
-    Four silicon dies sit on a copper spreader, on a board and in a mould, under a layer of coolant. The inputs
-    are the dies' powers in W, and the outputs their mean temperatures in K above the ambient.
+    Four silicon dies sit on a copper spreader, on a board and in a mould, under a layer of coolant. The
+    inputs are the dies' powers in W, and the outputs their mean temperatures in K above the ambient.
 
     Parameters
     ----------

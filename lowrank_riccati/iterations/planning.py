@@ -256,7 +256,7 @@ class Planner:
     def _riders(
         self, menu: _Menu, model: SpectralModel, choice: _Choice, deficit: Vector, new: list[int]
     ) -> list[complex]:
-        """Shifts for the lanes that the `new` ones leave empty: where the chosen serve worst, or yet slower."""
+        """Shifts for the lanes that the `new` ones leave empty: slower ones, and where gaps are widest."""
         is_complex = menu.shifts.imag != 0
         lanes = max(self._batch // (1 + is_complex[new].any()), 1)
         spare = min(-len(new) % lanes, self._capacity - 1 - len(new)) if lanes > 1 else 0

@@ -16,10 +16,12 @@ from ..core.factors import Factored, beside, column_norms, inner
 from ..core.linalg import Matrix, Vector, adjoint
 from ..pencils.feedback import ClosedLoop, close_loop
 from .eigenpairs import RESOLUTION, inverse_iteration
+from .half_plane import SMALL
 from .planning import Planner
 from .problem import Problem
+from .ritz import ritz_pairs, solve_small
 from .spectral_model import SpectralModel, summing_to
-from .spectrum import SMALL, StabilityWatch, ritz_pairs, solve_small
+from .spectrum import StabilityWatch
 from .subspace import Subspace
 
 #: The most groups of modes, each 1/RESOLUTION times as fast as the next, that get a projection of their own.

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.linalg import Matrix, Sparse, Vector
 from .compiler import kernel
-from .lanes import entry, filled, load, load_each, single, store
+from .lanes import entry, filled, load, load_each, reciprocal, single, store
 from .terms import Terms, checked_indices, in_lanes, new_block
 
 #: Added to a residual of norm 1 or less. Far from a source the iterates would else become subnormal numbers,
@@ -26,7 +26,7 @@ def _presmooth(matrix: tuple, coefficients: tuple, b: Matrix, x: Matrix) -> None
         rest = single(load(b, i)) + filled(x, FLOOR)
         for p in range(starts[i], diagonal[i]):
             rest -= entry(entries, p, weights) * load(x, columns[p])
-        store(x, i, rest * (filled(x, 1) / entry(entries, diagonal[i], weights)))
+        store(x, i, rest * reciprocal(entry(entries, diagonal[i], weights)))
 
 
 @kernel
@@ -66,7 +66,7 @@ def _postsmooth(matrix: tuple, coefficients: tuple, b: Matrix, x: Matrix, produc
         # The nearest row comes last, since its value has only just been found.
         for p in range(np.int64(starts[i + 1]) - 1, np.int64(starts[i]) - 1, -1):
             rest -= entry(entries, p, weights) * load(x, columns[np.uint64(p)])
-        value = load(x, i) + rest * (filled(x, 1) / entry(entries, diagonal[i], weights))
+        value = load(x, i) + rest * reciprocal(entry(entries, diagonal[i], weights))
         store(x, i, value)
         total += value * load(b, i)
     store(product, 0, total)

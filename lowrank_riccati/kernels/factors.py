@@ -12,7 +12,7 @@ import numpy as np
 
 from ..core.linalg import Matrix, Vector
 from .compiler import kernel
-from .lanes import filled, load, store
+from .lanes import filled, load, reciprocal, store
 from .pattern import PANEL, Pattern
 from .products import TILE, pack, unpack
 from .terms import in_lanes, new_block, width
@@ -32,7 +32,6 @@ def _eliminate(pattern: tuple, lists: tuple, sides: tuple, scaled: Matrix, begin
     """
     starts, rows, panels, panel_of = pattern
     waiting, following, reached, local = lists
-    one = filled(scaled, 1)
 
     def subtract(first: int, last: int, top: int) -> None:
         """Update the column of row `top` of a panel by its columns `first` to `last`, from that row down."""
@@ -89,7 +88,7 @@ def _eliminate(pattern: tuple, lists: tuple, sides: tuple, scaled: Matrix, begin
             first = panels[source]
             last = panels[source + 1]
             for k in range(last - first):
-                store(scaled, PANEL + k, one / load(sides[0], starts[first + k]))
+                store(scaled, PANEL + k, reciprocal(load(sides[0], starts[first + k])))
             top = reached[source]
             while starts[first] + top < starts[first + 1] and rows[starts[first] + top] < right:
                 subtract(first, last, top)
@@ -102,11 +101,11 @@ def _eliminate(pattern: tuple, lists: tuple, sides: tuple, scaled: Matrix, begin
             subtract(left, j, j - left)
             pivot = load(sides[0], starts[j])
             store(scaled, PANEL + j - left, pivot)
-            reciprocal = one / pivot
+            multiplier = reciprocal(pivot)
             for own in sides:
-                store(own, starts[j], reciprocal)
+                store(own, starts[j], multiplier)
                 for q in range(starts[j] + 1, starts[j + 1]):
-                    store(own, q, load(own, q) * reciprocal)
+                    store(own, q, load(own, q) * multiplier)
         enlist(panel, right - left)
 
 

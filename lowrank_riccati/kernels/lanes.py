@@ -92,14 +92,6 @@ def _product(builder: Any, a: Any, b: Any, are_complex: bool) -> Any:
     return builder.fadd(first, second, flags=_FUSED)
 
 
-def _quotient(builder: Any, a: Any, b: Any, are_complex: bool) -> Any:
-    if not are_complex:
-        return builder.fdiv(a, b)
-    squares = builder.fmul(b, b)
-    squared_modulus = builder.fadd(squares, _shuffled(builder, squares, (1, 0)))
-    return _product(builder, a, builder.fdiv(_with_signs(builder, b, [1.0, -1.0]), squared_modulus), True)
-
-
 def _define(operation: Callable, emit: Callable) -> None:
     """Define an operator on two vectors, in the higher precision. A factor may be a plain number too."""
 
@@ -126,7 +118,6 @@ def _define(operation: Callable, emit: Callable) -> None:
 _define(operator.add, _sum)
 _define(operator.sub, _difference)
 _define(operator.mul, _product)
-_define(operator.truediv, _quotient)
 _define(operator.iadd, _sum)
 _define(operator.isub, _difference)
 
@@ -195,6 +186,27 @@ def conjugate(_: Any, vector: Any) -> Any:
         return _with_signs(builder, values[0], [1.0, -1.0]) if vector.is_complex else values[0]
 
     return vector(vector), generate
+
+
+@intrinsic
+def reciprocal(_: Any, kind: Any) -> Any:
+    """Return 1/x, of a vector or a number. Numba's own would raise an error for a complex zero."""
+    lanes = kind if isinstance(kind, Lanes) else Lanes(kind)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        x = _converted(context, builder, values[0], kind, lanes)
+        if lanes.is_complex:
+            squares = builder.fmul(x, x)
+            squared_modulus = builder.fadd(squares, _shuffled(builder, squares, (1, 0)))
+            result = builder.fdiv(_with_signs(builder, x, [1.0, -1.0]), squared_modulus)
+        else:
+            result = builder.fdiv(ir.Constant(x.type, [1.0] * LANES), x)
+        if kind is lanes:
+            return result
+        parts = [builder.extract_element(result, _INDEX(place)) for place in range(2)]
+        return cgutils.make_anonymous_struct(builder, parts) if lanes.is_complex else parts[0]
+
+    return kind(kind), generate
 
 
 @intrinsic

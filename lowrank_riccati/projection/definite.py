@@ -173,7 +173,7 @@ class DefiniteProjection:
         corrections = self._corrections(points, residuals)
         with phase("projection"):
             first_new = self._basis.count
-            measurements = []
+            measurements: list[_Measurement] = []
             while corrections:
                 correction = corrections.pop()
                 directions, found = self._directions(residuals.pop(), correction, allowed)
