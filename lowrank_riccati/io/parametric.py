@@ -158,6 +158,10 @@ def _assembled(
 
     is_second_order = not find("A")
     found = {matrix: find(matrix) for matrix in (_SECOND_ORDER if is_second_order else _FIRST_ORDER)}
+    for matrix in formulas.keys() - found.keys():
+        raise InputError(
+            f"{matrix} does not belong to a model of {', '.join(found)}, so its formula cannot apply."
+        )
     if is_second_order:
         if not (found["M"] and found["K"]):
             raise InputError(

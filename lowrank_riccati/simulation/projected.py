@@ -54,6 +54,8 @@ class _Projection(NamedTuple):
     space: Space
     poles: list[complex]
     signal: Signal
+    #: The outputs of the initial state, which a projection would find only slowly.
+    initial: Matrix
     #: What the latest surrogate's states leave out of the outputs.
     rest: Callable[[StateSpace], Matrix]
 
@@ -109,7 +111,11 @@ def _structure_projection(
     def rest(model: StateSpace) -> Matrix:
         return direct_outputs([model.D, structure.modal.slope], signal)
 
-    return _Projection(structure, [structure.first_pole], signal, rest)
+    return _Projection(structure, [structure.first_pole], signal, system.C @ (x0 - positions), rest)
+
+
+def _initial_outputs(solver: SystemSolver, x0: Matrix) -> Matrix:
+    return adjoint(solver.ports[1]) @ solver.pencil.project_right(solver.operators.units.to_states(x0))
 
 
 def _pencil_projection(solver: SystemSolver, signal: Signal, x0: Matrix) -> _Projection:
@@ -125,7 +131,9 @@ def _pencil_projection(solver: SystemSolver, signal: Signal, x0: Matrix) -> _Pro
     poles = np.geomspace(lowest, highest, 1 + int(np.ceil(np.log(highest / lowest) / np.log(POLE_RATIO))))
     direct = direct_outputs(solver.polynomial, signal)
     m = solver.system.m
-    return _Projection(space, poles.tolist(), signal.mixed(np.eye(m + 1, m)), lambda _: direct)
+    return _Projection(
+        space, poles.tolist(), signal.mixed(np.eye(m + 1, m)), _initial_outputs(solver, x0), lambda _: direct
+    )
 
 
 def _outputs(projection: _Projection) -> tuple[Matrix, Matrix]:
@@ -134,7 +142,9 @@ def _outputs(projection: _Projection) -> tuple[Matrix, Matrix]:
     model = projection.space.surrogate().model
     A, B, C = model[:3]
     start = np.repeat(B[:, -1:], signal.values.shape[2], axis=1)
-    outputs = exact_outputs(A, B, C, start, signal) + projection.rest(model)
+    outputs = exact_outputs(A, B, C, start, signal)
+    outputs[signal.marks == 0] = projection.initial
+    outputs = outputs + projection.rest(model)
     forces = B * np.abs(signal.coefficients).sum(axis=1).max(axis=(0, 2)) + start[:, :1] / signal.span
     typical_states = np.linalg.lstsq(np.eye(len(A)) / signal.span - A, forces)[0]
     return outputs, ROUNDING * np.linalg.norm(C, axis=1)[:, None] * np.linalg.norm(typical_states)
@@ -201,5 +211,4 @@ def projected_outputs(system: System, signal: Signal, x0: Matrix, tol: float, op
         solver = solver_for(system, operators, options)
         if is_moving:
             return _settle(_pencil_projection(solver, signal, x0), tol, options)
-        state = operators.units.from_states(solver.pencil.project_right(operators.units.to_states(x0)))
-        return Settled(system.C @ state + direct_outputs(solver.polynomial, signal), 0.0)
+        return Settled(_initial_outputs(solver, x0) + direct_outputs(solver.polynomial, signal), 0.0)

@@ -1,7 +1,9 @@
 """The parametric reduction: refine a surrogate, compress it, and check the result against the full model."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
@@ -24,7 +26,7 @@ from .greedy import BATCH, Greedy, Landmarks, relative_error
 from .preparation import Prepared, prepare
 from .response import Response
 from .space import ParametricSpace, Probe
-from .stability import blaming, is_dissipative, require_stable_at, unstable_at, weakest_corners
+from .stability import blaming, is_dissipative, require_stable_at, weakest_corners
 from .surrogate import Miss, Sample, Surrogate, most_doubtful
 
 #: The shares of `tol` that go to the surrogate and to its compression. The rest is for what samples miss.
@@ -97,14 +99,16 @@ def _check(space: ParametricSpace, surrogate: Surrogate, reduced: Reduced) -> tu
     return _Checked(reduced.model, coordinates, max(errors), sample.values, frequency, channels), probes
 
 
-def _require_stable_surrogate(surrogate: Surrogate, sample: Sample) -> None:
-    """A projection of a Hermitian pencil is unstable only where the pencil itself is."""
-    rate = sample.response.unstable_rate
-    if rate is not None and surrogate.model.has_real_poles:
-        raise unstable_at(surrogate.box, sample.values, rate)
+def _least_stable(reduced: Reduced) -> Vector | None:
+    """The parameters at which the surrogate grows fastest, if it does anywhere. The full model may too."""
+    rates = {miss.sample: miss.sample.response.unstable_rate for miss in reduced.misses}
+    growth = {sample: rate.real for sample, rate in rates.items() if rate is not None}
+    return max(growth, key=growth.__getitem__).values if growth else None
 
 
-def _best_model(greedy: Greedy, request: Request, generator: np.random.Generator) -> _Checked:
+def _best_model(
+    greedy: Greedy, request: Request, generator: np.random.Generator, require_stable: Callable[[Vector], None]
+) -> _Checked:
     """Go on to better surrogates while the full model disagrees."""
     space = greedy.space
     tol = None if request.tol is None else COMPRESSION_SHARE * request.tol
@@ -117,8 +121,10 @@ def _best_model(greedy: Greedy, request: Request, generator: np.random.Generator
         with space.resources.phase("compression"):
             surrogate = Surrogate(space, request.band)
             reduced = Compression(surrogate, tol, size, generator).reduced()
+        suspect = _least_stable(reduced)
+        if suspect is not None:
+            require_stable(suspect)
         if np.isinf(reduced.error):
-            _require_stable_surrogate(surrogate, reduced.misses[0].sample)
             accuracy /= 10
             continue
         checked, probes = _check(space, surrogate, reduced)
@@ -263,16 +269,17 @@ def parametric_reduction(
     _refuse_unfit(system, request, checked, whole)
     prepared = prepare(whole, box.centre)
     model = prepared.model
+    require_stable = partial(require_stable_at, system, band=request.band, options=checked)
     with session(model.terms[0].matrix, None, checked, min(system.m, system.p)) as operators:
         resources = operators.resources
         with resources.phase("stability"):
             for values in box.values(weakest_corners(model, box, generator)):
-                require_stable_at(system, values, request.band, checked)
+                require_stable(values)
             landmarks = _landmarks(system, prepared, request, checked)
         space = ParametricSpace(model, box, operators)
         greedy = Greedy(space, request.band, generator, reporter(checked), landmarks)
         greedy.begin()
-        best = _best_model(greedy, request, generator)
+        best = _best_model(greedy, request, generator, require_stable)
         reduced, modes = _in_modes(best.model, box.centre)
         V, W = prepared.bases(space.lift(best.coordinates @ modes))
         stats = Stats("parametric", space.factorizations.name, greedy.rounds, *resources.totals())
