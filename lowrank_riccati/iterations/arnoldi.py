@@ -238,7 +238,7 @@ class RationalArnoldi:
 
         A target hides an eigenvalue next to it until that has converged, so a search must test these too.
         """
-        count = int(np.ceil(np.log(self.top / self.floor) / np.log(WINDOW)))
+        count = max(int(np.ceil(np.log(self.top / self.floor) / np.log(WINDOW))), 1)
         return 0.0281 * self.top / WINDOW ** np.arange(count)
 
     def ritz(self) -> Ritz:
@@ -290,13 +290,20 @@ class RationalArnoldi:
             self._expand_beside(poles[first : first + lanes])
 
     def _expand_beside(self, poles: list[complex]) -> None:
-        """Step aside from an eigenvalue. A chain of integrators is singular well away from zero."""
-        for _ in range(4):
+        """Step aside from an eigenvalue that a pole has hit, and if that does not help, away from zero.
+
+        A chain of integrators is singular to working precision well away from it.
+        """
+        with suppress(SingularShift):
+            return self.expand(poles)
+        poles = [1.0013 * pole for pole in poles]
+        while min(map(abs, poles)) < self.top / 100:
             with suppress(SingularShift):
                 return self.expand(poles)
-            if min(map(abs, poles)) < 1e3 * self.floor:
-                self.floor = min(1e3 * self.floor, self.top / 1e3)
-            poles = list({1.0013 * pole if abs(pole) > self.floor else complex(self.floor) for pole in poles})
+            self.floor = 100 * min(map(abs, poles))
+            poles = list(
+                dict.fromkeys(pole if abs(pole) > self.floor else complex(self.floor) for pole in poles)
+            )
         return self.expand(poles)
 
     def _condition(self, points: Vector, poles: Vector, ritz: Ritz) -> Matrix:

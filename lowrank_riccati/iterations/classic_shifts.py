@@ -8,10 +8,17 @@ import numpy as np
 from ..core.factors import Factored
 from ..core.linalg import Matrix, Vector
 from ..pencils.feedback import close_loop
+from .arnoldi import RationalArnoldi
+from .eigenpairs import least_modulus, typical_modulus
+from .half_plane import all_eigenpairs
 from .problem import Problem
+from .ritz import ritz_pairs
 from .shifts import mix
-from .spectrum import StabilityWatch, require_stable, ritz_pairs
+from .spectrum import StabilityWatch, require_stable
 from .subspace import Subspace
+
+#: The steps towards each end of the spectrum, for the strategies that need its outline.
+OUTLINE_STEPS = 20
 
 
 def usable(values: Vector, is_real: bool) -> list[complex]:
@@ -57,20 +64,20 @@ def given(shifts: Vector, problem: Problem) -> list[complex]:
 
 
 def _spectrum_outline(problem: Problem) -> Vector:
-    """Ritz values from both ends of the spectrum: of E⁻¹ A and of A⁻¹ E."""
+    """Ritz values from both ends of the spectrum, as the constant term sees it."""
     pencil = problem.pencil
-    space = Subspace(pencil, problem.dtype)
-    fast = slow = pencil.solve_E(mix(problem.constant.Z))
-    space.extend(fast)
-    for _ in range(20):
-        if fast.size:
-            fast = space.extend(pencil.solve_E(pencil.apply_A(fast)))
-        if slow.size:
-            slow = space.extend(pencil.solve([0.0], pencil.apply_E(slow), 1e-8)[0])
-    values, vectors = ritz_pairs(space.A, space.E)
-    if problem.watch_stability and values.real.max() >= 0:
-        require_stable(pencil, space.lift(vectors[:, [values.real.argmax()]]))
-    return values
+    if pencil.order <= 4 * OUTLINE_STEPS:
+        ritz = all_eigenpairs(pencil)
+    else:
+        start = pencil.solve_E(mix(problem.constant.Z)).sum(axis=1, keepdims=True)
+        top = typical_modulus(pencil)
+        arnoldi = RationalArnoldi(pencil, start, top, least_modulus(pencil))
+        arnoldi.repeat(complex(10 * top), OUTLINE_STEPS)
+        arnoldi.repeat(complex(arnoldi.floor), OUTLINE_STEPS)
+        ritz = arnoldi.ritz()
+    if problem.watch_stability and (ritz.values.real >= 0).any():
+        require_stable(pencil, ritz.vectors(ritz.values.real.argmax(keepdims=True)))
+    return ritz.values if pencil.is_complex else np.r_[ritz.values, ritz.values[ritz.values.imag > 0].conj()]
 
 
 def penzl(problem: Problem, count: int = 20) -> list[complex]:
@@ -80,7 +87,10 @@ def penzl(problem: Problem, count: int = 20) -> list[complex]:
     if problem.is_real:
         damping *= np.where(points.imag != 0, np.abs((points.conj() - points.T) / (points + points.T)), 1)
     chosen = [int(damping.max(axis=1).argmin())]
-    while len(chosen) < count and (left := damping[chosen].prod(axis=0)).max() > 0:
+    while len(chosen) < count:
+        left = damping[chosen].prod(axis=0)
+        if not left.any():
+            break
         chosen.append(int(left.argmax()))
     return [s if s.imag else s.real for s in map(complex, points[chosen, 0])]
 
@@ -90,7 +100,8 @@ def wachspress(problem: Problem) -> list[complex]:
     from scipy.special import ellipj, ellipkm1
 
     size = np.abs(usable(_spectrum_outline(problem), True))
-    a, b = size.min(), 1.05 * size.max()
+    a = size.min()
+    b = 1.05 * size.max()
     reduction = min(problem.target / problem.constant.norm(), 0.5)
     count = int(np.ceil(np.log(4 * b / a) * np.log(4 / reduction) / np.pi**2))
     # dn(K − u) = (a/b)/dn(u) gives the small shifts, at which dn itself is inaccurate.

@@ -12,19 +12,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends.protocol import SingularShift
-from ..core.factors import beside
 from ..core.linalg import Matrix, Vector, adjoint
 from ..pencils.base import Pencil
 from ..pencils.feedback import ClosedLoop
-from .eigenpairs import inverse_iteration, least_modulus, typical_modulus
-from .subspace import Subspace
+from .arnoldi import RationalArnoldi
+from .eigenpairs import least_modulus, typical_modulus
 
 #: Outputs beyond this many are mixed at random. The mix hides a factor of 100 once in a thousand times.
 MIXED_OUTPUTS = 3
 #: The widest ratio between neighbouring probes, where probes cost little.
 LADDER = 1e3
-#: A factorization that costs more solves than this waits until scouting has shown a need for it.
-SCOUTING_STEPS = 6
+#: A factorization next to zero that costs more solves than this waits until as many have shown a need for it.
+ARNOLDI_STEPS = 6
 #: Modes down to this fraction of a shift are sampled well enough by it.
 REACH = 0.05
 #: A sample below this fraction of the norms that make it up is the result of cancellation.
@@ -63,14 +62,13 @@ def mixing(width: int) -> Matrix:
 
 
 def _may_have_slower_modes(pencil: Pencil, shift: float, hint: Matrix) -> bool:
-    """Scout below a kept shift, from a random vector and from `hint`, in which such modes stand out."""
+    """Look below a kept shift, from a random vector and from `hint`, in which such modes stand out."""
     noise = pencil.apply_E(np.random.default_rng(0).standard_normal((pencil.n, 1)))
-    start = pencil.project_left(noise / np.linalg.norm(noise) + hint / (np.linalg.norm(hint) or 1))
-    (first,) = pencil.solve([shift], start, 1e-13)
-    space = Subspace(pencil, complex if np.iscomplexobj(first) else float, SCOUTING_STEPS)
-    space.extend(beside(first, *inverse_iteration(pencil, shift, first, SCOUTING_STEPS - 1)), rough=True)
-    slowest = np.abs(np.linalg.eigvals(np.linalg.lstsq(space.E, space.A)[0])).min(initial=np.inf)
-    return bool(slowest < REACH * abs(shift))
+    source = pencil.project_left(noise / np.linalg.norm(noise) + hint / (np.linalg.norm(hint) or 1))
+    (start,) = pencil.solve([shift], source, 1e-13)
+    arnoldi = RationalArnoldi(pencil, start, top=abs(shift), floor=abs(shift) / 100)
+    arnoldi.repeat(complex(-shift), ARNOLDI_STEPS)
+    return bool(np.abs(arnoldi.ritz().values).min(initial=np.inf) < REACH * abs(shift))
 
 
 def near_zero_shift(pencil: Pencil) -> float:
@@ -139,12 +137,14 @@ class Prober:
     def __init__(
         self, pencil: Pencil, F: Matrix, sources: Matrix, hint: Matrix | None, is_small: bool
     ) -> None:
-        self._pencil, self._F, self._sources, self._hint, self._is_small = pencil, F, sources, hint, is_small
-        self._mix, self._top, self._zero = (
-            mixing(F.shape[1]),
-            typical_modulus(pencil),
-            near_zero_shift(pencil),
-        )
+        self._pencil = pencil
+        self._F = F
+        self._sources = sources
+        self._hint = hint
+        self._is_small = is_small
+        self._mix = mixing(F.shape[1])
+        self._top = typical_modulus(pencil)
+        self._zero = near_zero_shift(pencil)
         self._shifts = _thinned([s for s in pencil.kept if s.real < 0 and abs(s) > 10 * abs(self._zero)])
 
     def _transmission(self, t: Matrix) -> float:
@@ -152,7 +152,9 @@ class Prober:
         return samples([t], self._sources)[0] / (np.linalg.norm(t) * np.linalg.norm(self._sources) or 1)
 
     def _needs_zero(self, blocks: list[Matrix]) -> bool:
-        pencil, shifts = self._pencil, self._shifts
+        """Whether the kept shifts may miss slow modes, so that a probe next to zero is due."""
+        pencil = self._pencil
+        shifts = self._shifts
         if self._is_small or not shifts or shifts[0].imag or self._zero in pencil.kept:
             return True
         # Where modes cancel, as along a fin or a delay line, the samples fall steeply with the shift.
@@ -161,30 +163,47 @@ class Prober:
         if self._hint is None:
             return False
         costs = pencil.factorizations.costs(False)
-        is_cheap = costs.factorization < SCOUTING_STEPS * costs.solve(1)
+        is_cheap = costs.factorization < ARNOLDI_STEPS * costs.solve(1)
         if is_cheap:
             return True
         pencil.prepare(shifts[:1])
         notes = pencil.factorizations.notes(pencil.cache_shift(shifts[0]))
-        # Feedback moves few slow modes, and those only faster, so one scouting serves a whole solve.
-        if (key := ("scouted", id(self._F))) not in notes:
+        # Feedback moves few slow modes, and those only faster, so one look serves a whole solve.
+        key = ("has slower modes", id(self._F))
+        if key not in notes:
             notes[key] = _may_have_slower_modes(pencil, shifts[0].real, self._hint), self._F
         return notes[key][0]
 
+    def _beyond_spectrum(self) -> Matrix:
+        """Far above the spectrum the response is F itself, up to a factor."""
+        pencil = self._pencil.H
+        outputs = self._F @ self._mix
+        t = pencil.project_right(outputs)
+        size = np.linalg.norm(pencil.apply_A(t)) + self._top * np.linalg.norm(pencil.apply_E(t))
+        return t * (np.linalg.norm(outputs) / (size or 1))
+
+    def _ladder(self, slowest: float) -> list[float]:
+        """The rates of probes across the spectrum, where no shifts are kept."""
+        count = 1
+        if self._is_small:
+            count += int(np.log(max(self._top / slowest, 1)) / np.log(LADDER))
+        return np.geomspace(slowest, self._top, count + 2)[1:-1].tolist()
+
     def _responses(self, accuracy: float) -> Responses:
-        pencil, F, mix, top, shifts = self._pencil, self._F, self._mix, self._top, self._shifts
-        blocks, rates = pencil.responses(shifts, F, mix, accuracy), [-s.real for s in shifts]
+        pencil = self._pencil
+        shifts = self._shifts
+        blocks = pencil.responses(shifts, self._F, self._mix, accuracy)
+        rates = [-s.real for s in shifts]
         if self._needs_zero(blocks):
-            t, slowest = _near_zero(pencil, F, mix, abs(shifts[0]) if shifts else np.inf, accuracy)
-            blocks, rates = [*blocks, t], [*rates, slowest]
+            least_shift = abs(shifts[0]) if shifts else np.inf
+            t, slowest = _near_zero(pencil, self._F, self._mix, least_shift, accuracy)
+            blocks.append(t)
+            rates.append(slowest)
         if not shifts and slowest:
-            count = int(np.log(max(top / slowest, 1)) / np.log(LADDER)) + 1 if self._is_small else 1
-            for rate in np.geomspace(slowest, top, count + 2)[1:-1].tolist():
-                blocks, rates = [*blocks, *pencil.responses([-rate], F, mix, accuracy)], [*rates, rate]
-        # Far above the spectrum the response is F itself, up to a factor.
-        t = pencil.H.project_right(F @ mix)
-        size = np.linalg.norm(pencil.H.apply_A(t)) + top * np.linalg.norm(pencil.H.apply_E(t))
-        return Responses([*blocks, t * (np.linalg.norm(F @ mix) / (size or 1))], [*rates, top])
+            for rate in self._ladder(slowest):
+                blocks += pencil.responses([-rate], self._F, self._mix, accuracy)
+                rates.append(rate)
+        return Responses([*blocks, self._beyond_spectrum()], [*rates, self._top])
 
     def responses(self) -> Responses:
         """Solve, and with an iterative back end more accurately while the samples drown in its errors."""

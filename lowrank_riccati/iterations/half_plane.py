@@ -4,10 +4,12 @@ Rational Arnoldi excludes it point by point. A Ritz value that stands in the way
 Rayleigh quotient iteration on the pencil itself has confirmed or dissolved it.
 """
 
+from contextlib import suppress
 from itertools import count
 
 import numpy as np
 
+from ..backends.protocol import SingularShift
 from ..core.linalg import EPS, Matrix, Vector
 from ..pencils.base import Pencil
 from .arnoldi import RationalArnoldi
@@ -31,7 +33,7 @@ MOST_SUSPECTS = 32
 Band = tuple[float, float]
 
 
-def _all_eigenpairs(pencil: Pencil) -> Ritz:
+def all_eigenpairs(pencil: Pencil) -> Ritz:
     """By a dense method, whose errors are relative to the largest eigenvalue."""
     space = Subspace(pencil, complex if pencil.is_complex else float)
     space.fill()
@@ -171,7 +173,7 @@ class HalfPlaneSearch:
 
     def _search_densely(self) -> None:
         """Judge all eigenvalues. The slowest get a search of their own if stiff modes have blurred them."""
-        ritz = _all_eigenpairs(self.pencil)
+        ritz = all_eigenpairs(self.pencil)
         self.scales = [ritz]
         self._bases = {}
         self._judged = self._judged[:0]
@@ -180,7 +182,9 @@ class HalfPlaneSearch:
         blurred = 10 * RESOLUTION * moduli.max()
         if not self.findings and moduli.min() <= blurred and self.pencil.order > 2:
             self.scales = [ritz.where(moduli > blurred)]
-            self._search_scales(1, 100 * blurred, None)
+            # A closed loop solves through the open one, which may be singular at so slow a scale.
+            with suppress(SingularShift):
+                self._search_scales(1, 100 * blurred, None)
 
     def run(self, band: Band | None = None, may_go_dense: bool = True) -> bool:
         """Search the half-plane, or only the axis in a band. Return False if that was left unfinished."""
