@@ -76,7 +76,7 @@ def _spectrum_outline(problem: Problem) -> Vector:
         arnoldi.repeat(complex(arnoldi.floor), OUTLINE_STEPS)
         ritz = arnoldi.ritz()
     if problem.watch_stability and (ritz.values.real >= 0).any():
-        require_stable(pencil, ritz.vectors(ritz.values.real.argmax(keepdims=True)))
+        require_stable(pencil, ritz.vectors(np.array([ritz.values.real.argmax()])))
     return ritz.values if pencil.is_complex else np.r_[ritz.values, ritz.values[ritz.values.imag > 0].conj()]
 
 

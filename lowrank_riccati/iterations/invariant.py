@@ -15,13 +15,18 @@ from ..pencils.deflation import DeflatedPencil
 from .spectrum import Modes, unstable_modes
 from .subspace import Subspace
 
-#: A cluster reaches this fraction of its modulus, or of the slowest stable mode's if that is more.
-#: Rounding splits a Jordan block by far less. A stable mode that falls in is kept too, which does no harm.
-RADIUS, RADIUS_AT_ZERO = 1e-5, 1e-3
+#: A cluster reaches this fraction of its modulus. Rounding splits a Jordan block by far less, and a stable
+#: mode that falls in is kept too, which does no harm.
+RADIUS = 1e-5
+#: One at zero reaches this fraction of the slowest stable mode's modulus.
+RADIUS_AT_ZERO = 1e-3
 #: The vectors beyond a cluster's that take part in the iteration, so that its neighbours do not slow it.
 GUARDS = 3
-#: The iteration ends when the subspace moves by less than this angle, or stalls below the next.
-SETTLED, ACCEPTABLE, STEPS = 1e-14, 1e-8, 40
+#: The iteration ends when the subspace moves by less than this angle.
+SETTLED = 1e-14
+#: It also ends if it stalls below this one.
+ACCEPTABLE = 1e-8
+STEPS = 40
 #: The most modes that are split off. Each search for more costs about as much as a Gramian.
 MOST_DEFLATED = 400
 
@@ -40,7 +45,8 @@ def _cluster(pencil: Pencil, centre: complex, radius: float, count: int | None) 
     """Span by inverse iteration the eigenvalues within `radius` of `centre`, or the nearest `count`."""
     dtype = complex if pencil.is_complex or centre.imag else float
     pole = centre + 1.37 * radius
-    shift, random = -pole if centre.imag else -pole.real, np.random.default_rng(0)
+    shift = -pole if centre.imag else -pole.real
+    random = np.random.default_rng(0)
     block = basis = np.zeros((pencil.n, 0), dtype)
     previous = np.inf
     for _ in range(STEPS):
@@ -49,7 +55,8 @@ def _cluster(pencil: Pencil, centre: complex, radius: float, count: int | None) 
         space = Subspace(pencil, dtype, block.shape[1])
         for column in pencil.solve([shift], pencil.project_left(pencil.apply_E(block)), 1e-14)[0].T:
             space.extend(column[:, None])
-        H, block = np.linalg.solve(space.E, space.A) - centre * np.eye(space.dimension), space.V
+        H = np.linalg.solve(space.E, space.A) - centre * np.eye(space.dimension)
+        block = space.V
         H = H if dtype is complex else H.real
         distances = np.r_[np.sort(np.abs(np.linalg.eigvals(H))), np.inf]
         size = min(count or max(int(np.count_nonzero(distances <= radius)), 1), space.dimension)
@@ -57,7 +64,8 @@ def _cluster(pencil: Pencil, centre: complex, radius: float, count: int | None) 
         _, vectors, size = schur(H, sort=lambda x, y=0.0, r=limit: abs(x + 1j * y) <= r)
         # In the order of Schur vectors the next solves stay independent.
         block = space.lift(vectors)
-        old, basis = basis, orth(block[:, :size])
+        old = basis
+        basis = orth(block[:, :size])
         movement = float(np.linalg.norm(basis - old @ (adjoint(old) @ basis)))
         if movement < SETTLED or previous / 2 < movement < ACCEPTABLE:
             return block[:, :size]
@@ -91,10 +99,12 @@ def deflate(pencil: Pencil, modes: Eigenvalues) -> Pencil:
         V = _cluster(pencil, centre, radius, None)
         W = _cluster(pencil.H, centre.conjugate(), radius, V.shape[1])
         if centre.imag and not pencil.is_complex:
-            V, W = beside(V.real, V.imag), beside(W.real, W.imag)
+            V = beside(V.real, V.imag)
+            W = beside(W.real, W.imag)
         W = W @ adjoint(np.linalg.inv(inner(W, pencil.apply_E(V), pencil.resources.workers)))
         if isinstance(pencil, DeflatedPencil):
-            V, W = beside(pencil.V, V), beside(pencil.W, W)
+            V = beside(pencil.V, V)
+            W = beside(pencil.W, W)
             pencil = pencil.base
         pencil = DeflatedPencil(pencil, V, W)
     return pencil

@@ -21,7 +21,8 @@ from .problem import Problem, Step
 
 #: By how much an ADI run reduces the residual, until quadratic convergence rewards more.
 FORCING = 1e-2
-INNER_STEPS, FULL_STEPS = 300, 60
+INNER_STEPS = 300
+FULL_STEPS = 60
 
 
 def exact_line_search(R: Factored, remainder: Factored, change: Matrix, problem: Problem) -> float:
@@ -62,7 +63,8 @@ def kleinman(problem: Problem, L: Matrix, make_shifts: Callable[[], ShiftSource]
     for _ in range(FULL_STEPS):
         constant = problem.constant + Factored.positive(L)
         X, remainder, shifts = _lyapunov(problem, L, constant, 0.5 * problem.target, make_shifts())
-        change, L = problem.feedback(X) - L, problem.feedback(X)
+        change = problem.feedback(X) - L
+        L = problem.feedback(X)
         yield Step((remainder - Factored.positive(change)).norm(), shifts, X.rank, lambda X=X: X)  # type: ignore[misc]
         if np.linalg.norm(change) <= 1e-9 * np.linalg.norm(L):
             return
@@ -70,10 +72,14 @@ def kleinman(problem: Problem, L: Matrix, make_shifts: Callable[[], ShiftSource]
 
 def newton(problem: Problem, make_shifts: Callable[[], ShiftSource]) -> Iterator[Step]:
     """Yield the Newton iterates from X = 0, whose closed loop must be stable."""
-    store, R = FactorStore(problem), principal_components(problem.constant, problem.workers)
+    store = FactorStore(problem)
+    R = principal_components(problem.constant, problem.workers)
     L: Matrix = np.zeros(problem.G.shape, problem.dtype)
     stabilizing = L
-    size, forcing, dropped, short_steps = R.norm(), FORCING, 0.0, 0
+    size = R.norm()
+    forcing = FORCING
+    dropped = 0.0
+    short_steps = 0
     # Under strong feedback the line search can creep, and an inexact step can lose stability.
     while R.rank and short_steps < 3:
         target = max(forcing * size, 0.5 * problem.target)
@@ -84,16 +90,21 @@ def newton(problem: Problem, make_shifts: Callable[[], ShiftSource]) -> Iterator
             if L is stabilizing:
                 raise
             break
-        remainder, change = remainder + R[~large], problem.feedback(N)
+        remainder = remainder + R[~large]
+        change = problem.feedback(N)
         if not remainder.norm() < size:
             break
         t = exact_line_search(R, remainder, change, problem)
         store.add(N.Z, Factored(np.sqrt(t) * np.eye(N.rank), N.signs))
-        stabilizing, L, short_steps = L, L + t * change, short_steps + (t < 0.3)
+        stabilizing = L
+        L = L + t * change
+        short_steps = short_steps + (t < 0.3)
         R = (R[:0] if t == 1 else (1 - t) * R) + t * remainder - t**2 * Factored.positive(change)
         floor = (0.3 * problem.target - dropped) / 4
-        R, dropped = principal_components(R, problem.workers, floor=floor), dropped + floor
-        previous, size = size, R.norm()
+        R = principal_components(R, problem.workers, floor=floor)
+        dropped = dropped + floor
+        previous = size
+        size = R.norm()
         forcing = float(np.clip((size / previous) ** 2, 1e-5, FORCING))
         yield Step(size + dropped, shifts, store.total().rank, store.total)
     del store

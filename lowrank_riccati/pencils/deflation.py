@@ -16,8 +16,11 @@ class DeflatedPencil(Wrapper):
 
     def __init__(self, base: Pencil, V: Matrix, W: Matrix) -> None:
         super().__init__(base)
-        self.V, self.W, self.order = V, W, base.order - V.shape[1]
-        self._EV, self._EW = base.apply_E(V), base.H.apply_E(W)
+        self.V = V
+        self.W = W
+        self.order = base.order - V.shape[1]
+        self._EV = base.apply_E(V)
+        self._EW = base.H.apply_E(W)
 
     @cached_property
     def H(self) -> Pencil:

@@ -14,15 +14,20 @@ from ..core.errors import UnstableError
 from ..core.factors import beside
 from ..core.linalg import Matrix, Sparse, Vector, adjoint, hermitian_part
 
-#: An eigenvalue x* K x is judged against |x|* |K| |x|. Above the first ratio it is no error of any export.
-#: Between the two it is one only if a sibling is negative; below the second it may be rounding.
-PRINTED, ROUNDED = 1e-9, 1e-13
+#: An eigenvalue x* K x above this fraction of |x|* |K| |x| is no error of any export.
+PRINTED = 1e-9
+#: Below this fraction it may be rounding. Between the two it is an error only if a sibling is negative.
+ROUNDED = 1e-13
 #: The least ratio of the first flexible eigenvalue to the last rigid one.
 GAP = 1e3
 #: Six modes of one body, and three vectors to show the gap.
 BLOCK = 9
-#: The most rigid modes that are looked for, the sweeps of each search, and the most that follow it.
-MOST_RIGID, SWEEPS, POLISHES = 200, 4, 8
+#: The most rigid modes that are looked for.
+MOST_RIGID = 200
+#: The sweeps with each width of the block.
+SWEEPS = 4
+#: The most steps that then remove the damping's effect on the rigid modes.
+POLISHES = 8
 NUMBERS = ("no", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
 
 
@@ -86,7 +91,8 @@ def _polished(M: Sparse, K: Sparse, solve: Callable[[Matrix], Matrix], X: Matrix
     for _ in range(POLISHES):
         step = solve(K @ X)
         step -= X @ (adjoint(X) @ (M @ step))
-        X, size = _ritz(M, K, X - step)[1], float(np.linalg.norm(step))
+        X = _ritz(M, K, X - step)[1]
+        size = float(np.linalg.norm(step))
         if size > last / 2:
             break
         last = size
@@ -95,7 +101,8 @@ def _polished(M: Sparse, K: Sparse, solve: Callable[[Matrix], Matrix], X: Matrix
 
 def slow_modes(M: Sparse, K: Sparse, solve: Callable[[Matrix], Matrix], most: int = MOST_RIGID) -> SlowModes:
     """By block inverse iteration with `solve`, which inverts K plus a little of M and of the damping."""
-    n, random = M.shape[0], np.random.default_rng(0)
+    n = M.shape[0]
+    random = np.random.default_rng(0)
     units = 1 / np.sqrt(np.abs(K.diagonal()) + (K.diagonal() == 0))[:, None]
 
     def iterate(X: Matrix, sweeps: int) -> tuple[Vector, Matrix]:
@@ -105,7 +112,8 @@ def slow_modes(M: Sparse, K: Sparse, solve: Callable[[Matrix], Matrix], most: in
 
     # One vector settles it for most structures.
     squares, X = iterate(units * random.standard_normal((n, 1)), 2)
-    if squares[0] > PRINTED * (terms := _terms(K, X)[0]):
+    terms = _terms(K, X)[0]
+    if squares[0] > PRINTED * terms:
         return SlowModes(X[:, :0], squares, terms / squares[0])
     width = BLOCK
     while True:

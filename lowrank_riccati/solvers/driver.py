@@ -45,25 +45,31 @@ from .verification import (
     with_error,
 )
 
-#: The share of the tolerance that the iteration and the compression may use together, and the least that
-#: is left to compression.
-TOTAL_SHARE, COMPRESSION_SHARE = 0.88, 0.15
-#: The most rounds of correction, and the most passes in which one round follows its gauge.
-ROUNDS, PASSES = 5, 40
+#: The share of the tolerance that the iteration and the compression may use together.
+TOTAL_SHARE = 0.88
+#: The least share that is left to compression.
+COMPRESSION_SHARE = 0.15
+#: The most rounds of correction.
+ROUNDS = 5
+#: The most passes in which one round follows its gauge.
+PASSES = 40
 #: A round that gains less than this factor has stalled.
 PROGRESS = 1.5
 #: No correction can reach a relative residual below this.
 UNREACHABLE = EPS / 10
 #: The factor by which rounding may keep the goal above what is otherwise acceptable.
 NOISY = 30.0
-#: A residual whose rank exceeds the first number plus the second times that of the constant term is rounding
-#: noise. Solving for it would take many columns, so it is smoothed away, to `SMOOTHED` of the target.
-NOISE_RANK, NOISE_RANK_PER_COLUMN, SMOOTHED = 12, 3, 1 / 3
+#: A residual is rounding noise if its rank exceeds this, plus a few for each column of the constant term.
+NOISE_RANK = 12
+NOISE_RANK_PER_COLUMN = 3
+#: Solving for noise would take many columns, so it is smoothed away, to this share of the target.
+SMOOTHED = 1 / 3
 #: While the goal is unmet, a round aims this factor lower than the gauge says, which is an estimate.
 GOAL_MARGIN = 10.0
-#: After a round has stalled, one more aims this factor lower: a DARE can magnify what its standard form
-#: leaves over. Not so if X is `FAR` times from its aim and backward stable, for then no round can help.
-CAUTION, FAR = 30.0, 10.0
+#: After a stalled round, one more aims this factor lower: a DARE can magnify what its standard form leaves.
+CAUTION = 30.0
+#: No round can help a backward-stable X that is this factor from its aim.
+FAR = 10.0
 #: A DARE's standard form is judged apart if its residual is below this fraction of the DARE's own.
 DISTINCT = 0.8
 FINISHED = (Stop.REACHED, Stop.EXHAUSTED)
@@ -117,7 +123,9 @@ class Driver:
     """Solves one equation. With `dense`, every step is taken on the whole space."""
 
     def __init__(self, pencil: Pencil, options: Options, dense: bool = False, switch: bool = True) -> None:
-        self.options, self.is_dense, self._resources = options, dense, pencil.resources
+        self.options = options
+        self.is_dense = dense
+        self._resources = pencil.resources
         self.journal = Journal(pencil, options, "dense" if dense else options.method)
         self._runner = Runner(options, self.journal, switch)
         self._is_careful = False
@@ -140,7 +148,8 @@ class Driver:
         """The gauge of the equation's goal at X."""
         if equation.goal is None:
             return None
-        goal, standard = equation.goal.at(self.options.tol), equation.standard
+        goal = equation.goal.at(self.options.tol)
+        standard = equation.standard
         with self._resources.phase("verification"), singular_means_unstable(equation.pencil):
             return read(goal, standard, X, W, self.is_dense, XG)
 
@@ -156,13 +165,17 @@ class Driver:
 
         If the columns go to a `store`, `kept` returns X G.
         """
-        standard, scale = equation.standard, equation.scale(draft.X)
+        standard = equation.standard
+        scale = equation.scale(draft.X)
         for passes_left in reversed(range(PASSES)):
-            X, W, XG = draft.X, draft.W, None if kept is None else kept()
+            X = draft.X
+            W = draft.W
+            XG = None if kept is None else kept()
             draft = draft._replace(reading=self.read(equation, X, W, XG))
             if W is None or draft.stop not in FINISHED or not passes_left:
                 break
-            if (rest := remainder(standard, W, draft.reading, self._excess(equation, X, W))) is None:
+            rest = remainder(standard, W, draft.reading, self._excess(equation, X, W))
+            if rest is None:
                 break
             loop = standard.closed_loop(X) if XG is None else standard.with_feedback(rest.pencil.apply_E(XG))
             final_target = 0 if self._is_careful else np.inf
@@ -223,9 +236,11 @@ class Driver:
     def _rounds(self, equation: Equation, best: Outcome, tol: float, watch: bool) -> Outcome:
         """Take rounds while they are needed and gain something. Return the best outcome."""
         # X = 0 has a residual of 1, and is no answer however loose the tolerance is.
-        is_answer, caution = bool(best.X.rank or not best.scaled), 1.0
+        is_answer = bool(best.X.rank or not best.scaled)
+        caution = 1.0
         for round_ in range(ROUNDS):
-            before, aim = _shortfall(equation, best, tol), tol
+            before = _shortfall(equation, best, tol)
+            aim = tol
             if is_answer:
                 if before <= 1 or is_rounding(equation, best, normwise=False):
                     break
@@ -304,11 +319,15 @@ class Driver:
 
     def solution(self, equation: Equation, outcome: Outcome, K: Matrix | None = None) -> LowRankSolution:
         """The outcome in the user's units, however good it is."""
-        X, units, Z, D = outcome.X, equation.units, None, None
+        X = outcome.X
+        units = equation.units
+        Z = None
+        D = None
         if K is None:
             Z = units.from_states(X.Z.astype(float if equation.is_real else complex, copy=False))
             # A view would keep the iteration's far larger array alive.
             Z = Z if Z.flags.owndata else Z.copy(order="F")
-            D, K = None if X.definite else np.diag(X.signs), equation.gain(X)
+            D = None if X.definite else np.diag(X.signs)
+            K = equation.gain(X)
         K = None if K is None else units.from_equations(K.T).T
         return self.journal.solution(LowRankSolution, outcome, Z=Z, D=D, K=K)

@@ -26,8 +26,10 @@ GAIN = 1e-8
 TRIGGER = 20.0
 #: No tolerance loosens an aim beyond this.
 LOOSEST = 1e-3
-#: The recomputed error may exceed its aim by this factor, and in any case reach the next relative size.
-SLACK, ACCEPTABLE = 100.0, 3e-8
+#: The recomputed error may exceed its aim by this factor.
+SLACK = 100.0
+#: In any case it may reach this relative size.
+ACCEPTABLE = 3e-8
 #: A transfer function this far below the terms that cancel in it counts as zero.
 CANCELLED = 1e-9
 #: One pass of the iteration is asked for no more than this factor, since the answer itself still moves.
@@ -81,7 +83,8 @@ class Reading(NamedTuple):
 
 def _every_state(problem: Problem, X: Factored) -> Matrix:
     """Random outputs that weigh each state by its own size, or if that has cancelled, by its neighbours'."""
-    pencil, sizes = problem.pencil, column_norms(X.Z.T)[:, None]
+    pencil = problem.pencil
+    sizes = column_norms(X.Z.T)[:, None]
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (pencil.n, MIXED_OUTPUTS))
     coupling = column_norms(pencil.apply_A(signs).T)[:, None]
     nearby = column_norms(pencil.apply_A(signs * sizes).T)[:, None] / np.where(coupling > 0, coupling, np.inf)
@@ -99,18 +102,25 @@ def read(
     goal: Goal, problem: Problem, X: Factored, W: Factored | None, is_small: bool, XG: Matrix | None = None
 ) -> Reading:
     """Build the gauge at X, whose residual is W if that is known. `XG` replaces X where only it is kept."""
-    pencil, workers, has_gain = problem.pencil, problem.workers, bool(problem.G.size)
-    F = problem.G if has_gain else _every_state(problem, X) if goal.outputs is None else goal.outputs
+    pencil = problem.pencil
+    workers = problem.workers
+    has_gain = bool(problem.G.size)
     if has_gain:
+        F = problem.G
         XG = X.times_inputs(F, workers) if XG is None else XG
-        L, energy = pencil.apply_E(XG * problem.J), abs(complex(np.vdot(F, XG)))
+        L = pencil.apply_E(XG * problem.J)
+        energy = abs(complex(np.vdot(F, XG)))
     else:
-        L, energy = problem.G, abs(float(column_norms(inner(F, X.Z, workers)) ** 2 @ X.signs))
-    loop, sources = problem.with_feedback(L), beside(problem.constant.Z, L)
+        F = _every_state(problem, X) if goal.outputs is None else goal.outputs
+        L = problem.G
+        energy = abs(float(column_norms(inner(F, X.Z, workers)) ** 2 @ X.signs))
+    loop = problem.with_feedback(L)
+    sources = beside(problem.constant.Z, L)
     hint = None if goal.is_checked else scramble((sources if W is None else W.Z).T).sum(axis=0)[:, None]
     responses = Prober(loop, F if has_gain else pencil.H.project_left(F), sources, hint, is_small).responses()
 
-    rates, heights = np.array(responses.rates), samples(responses.blocks, sources)
+    rates = np.array(responses.rates)
+    heights = samples(responses.blocks, sources)
     floors = CANCELLED * samples([np.abs(t) for t in responses.blocks], np.abs(sources))
     peak = max(heights.max(), floors.max())
     # While X has hardly begun, a sample bounds the energy from below.
@@ -134,7 +144,9 @@ def remainder(problem: Problem, W: Factored, reading: Reading | None, excess: fl
 
     `problem` has the closed loop of the present X, and `excess` is a factor by which W is too large.
     """
-    size, seen, is_met = W.norm(), 0.0, excess <= 1
+    size = W.norm()
+    seen = 0.0
+    is_met = excess <= 1
     if reading is not None and W.rank:
         excess = max(excess, np.sqrt(size) * reading.gain_error)
         seen = float(column_norms(inner(W.Z, reading.gauge.tests, problem.workers)).max() ** 2)
@@ -150,7 +162,8 @@ def remainder(problem: Problem, W: Factored, reading: Reading | None, excess: fl
 
 def tested_residual(problem: Problem, X: Factored, tests: Matrix) -> Vector:
     """Return t* R t for each test vector t, with the true residual R of X."""
-    workers, W = problem.workers, problem.constant
+    workers = problem.workers
+    W = problem.constant
     FZ, EZ = problem.pencil.sandwich(tests, X.Z)
     feedback = inner(tests, problem.feedback(X), workers)
     linear = 2 * (FZ * EZ.conj()).real @ X.signs

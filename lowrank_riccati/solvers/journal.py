@@ -43,7 +43,9 @@ class Journal:
     """Feeds the callback and the progress bar, and turns a shortfall into a warning or an error."""
 
     def __init__(self, pencil: Pencil, options: Options, method: str) -> None:
-        self._pencil, self._options, self._method = pencil, options, method
+        self._pencil = pencil
+        self._options = options
+        self._method = method
         self.history: list[float] = []
         self.methods: list[str] = []
         #: What a back end said when it failed.

@@ -15,8 +15,10 @@ from ..iterations.whole_space import whole_space
 from ..pencils.base import Pencil
 from .options import Options
 
-#: Up to this order "auto" goes dense, and above the next "dense" is refused.
-DENSE_BY_DEFAULT, DENSE_AT_MOST = 400, 6000
+#: Up to this order "auto" goes dense.
+DENSE_BY_DEFAULT = 400
+#: Above this one "dense" is refused.
+DENSE_AT_MOST = 6000
 
 
 def goes_dense(pencil: Pencil, width: int, options: Options) -> bool:

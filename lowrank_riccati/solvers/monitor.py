@@ -30,62 +30,92 @@ class Stop(Enum):
 ABANDONED = (Stop.INTERRUPTED, Stop.MAXITER, Stop.INNER_SOLVE, Stop.STAGNATED)
 #: A projection's dense work grows with the cube of its dimension, which ends it before memory does.
 LARGEST_PROJECTION = 1600
-#: An ADI step is far cheaper than a Krylov step, so ADI goes on unless it is heading for this many shifts,
-#: or for wider blocks, fewer.
-LONGEST_ADI, PATIENCE = 2000, 90
+#: An ADI step is far cheaper than a Krylov step, so ADI goes on unless it is heading for this many shifts.
+LONGEST_ADI = 2000
+#: No such forecast is made from fewer shifts than this.
+LEAST_FOR_FORECAST = 90
+#: A residual that has not fallen over this many shifts is examined for an unstable mode.
+STALLED_SHIFTS = 8
+
+
+def _column_limits(problem: Problem, is_projection: bool) -> tuple[float, float]:
+    """How many columns fit in memory, and how many are worth having unless the end is near."""
+    resources = problem.pencil.resources
+    column = problem.pencil.n * np.dtype(problem.dtype).itemsize
+    most = resources.available / (3 * column)
+    worthwhile = max(resources.memory / column, 100 + 80 * problem.constant.rank)
+    if problem.pencil.hermitian:
+        # With a real spectrum, X always has a low rank.
+        worthwhile = np.inf
+    if is_projection and problem.pencil.order > 1.5 * LARGEST_PROJECTION:
+        return min(most, 3 * LARGEST_PROJECTION), min(worthwhile, LARGEST_PROJECTION)
+    return most, worthwhile
 
 
 class Monitor:
-    """Judges the steps of one method on one problem."""
+    """Judges the steps of one method on one problem, of which `steps_left` are allowed."""
 
-    def __init__(self, problem: Problem, method: str, may_switch: bool, keeps_columns: bool = True) -> None:
-        self._problem, self._may_switch = problem, may_switch and keeps_columns
-        self._is_projection = method.endswith("krylov")
-        self._estimates = [problem.size(problem.constant)]
-        self._next_search = 8 if keeps_columns and not self._is_projection else np.inf
-        resources = problem.pencil.resources
-        column = problem.pencil.n * np.dtype(problem.dtype).itemsize
-        self._affordable = resources.available / (3 * column)
-        self._budgeted = max(resources.memory / column, 100 + 80 * problem.constant.rank)
-        if problem.pencil.hermitian:  # With a real spectrum, X always has a low rank.
-            self._budgeted = np.inf
-        if self._is_projection and problem.pencil.order > 1.5 * LARGEST_PROJECTION:
-            self._affordable = min(self._affordable, 3 * LARGEST_PROJECTION)
-            self._budgeted = min(self._budgeted, LARGEST_PROJECTION)
+    def __init__(
+        self, problem: Problem, method: str, steps_left: int, may_switch: bool, keeps_columns: bool = True
+    ) -> None:
+        is_projection = method.endswith("krylov")
+        self._problem = problem
+        self._steps_left = steps_left
+        self._may_switch = may_switch and keeps_columns and not problem.pencil.hermitian
+        #: The residual at the start and after each shift, however the shifts are grouped into steps.
+        self._residuals = [problem.size(problem.constant)]
+        watches = problem.watch_stability and keeps_columns and not is_projection
+        self._next_search = STALLED_SHIFTS if watches else np.inf
+        self._most_columns, self._worthwhile_columns = _column_limits(problem, is_projection)
+
+    @property
+    def _shifts(self) -> int:
+        return len(self._residuals) - 1
 
     def _shifts_left(self, since: float = 0.5) -> float:
         """How many more shifts would be needed, at the rate since this fraction of the run."""
-        first = max(int(since * len(self._estimates)), 1)
-        best, then = min(self._estimates[1:]), min(self._estimates[1 : first + 1])
-        taken = len(self._estimates) - first
-        return taken * np.log(best / self._problem.target) / np.log(then / best) if best < then else np.inf
+        first = max(int(since * len(self._residuals)), 1)
+        best = min(self._residuals[1:])
+        then = min(self._residuals[1 : first + 1])
+        if not best < then:
+            return np.inf
+        return (len(self._residuals) - first) * np.log(best / self._problem.target) / np.log(then / best)
+
+    def _watch_stability(self, step: Step) -> None:
+        """What ADI does not damp comes to dominate its latest columns."""
+        if self._shifts < self._next_search:
+            return
+        expected_fall = 1.0 if self._shifts < 60 else 0.9
+        if step.estimate > expected_fall * self._residuals[-STALLED_SHIFTS]:
+            require_stable(self._problem.pencil, step.solution().Z[:, -STALLED_SHIFTS:])
+            self._next_search = 1.5 * self._shifts
+
+    def _has_no_low_rank(self, step: Step) -> bool:
+        if step.columns > self._most_columns:
+            return True
+        return step.columns > self._worthwhile_columns and self._shifts_left() > 2 * self._shifts
+
+    def _has_stagnated(self, step: Step) -> bool:
+        problem = self._problem
+        if step.columns > problem.pencil.order or step.estimate > 1e8 * self._residuals[0]:
+            return True
+        if self._shifts < LEAST_FOR_FORECAST:
+            return False
+        # Among many resonances the rate wavers, so the whole run has a say beside its later half.
+        forecast = np.sqrt(self._shifts_left() * self._shifts_left(0))
+        return self._shifts + forecast > LONGEST_ADI // min(problem.constant.rank, 4)
 
     def judge(self, step: Step) -> Stop | None:
         """Return the reason to stop after `step`, if there is one."""
-        problem, estimates = self._problem, self._estimates
-        if not step.estimate < 1e30 * estimates[0]:
+        if not step.estimate < 1e30 * self._residuals[0]:
             return Stop.DIVERGED
-        # One entry for each shift, so that it does not matter how they are grouped into steps.
-        estimates += [step.estimate] * max(len(step.shifts), 1)
-        if step.estimate <= problem.target:
+        self._residuals += [step.estimate] * max(len(step.shifts), 1)
+        self._steps_left -= 1
+        if step.estimate <= self._problem.target:
             return Stop.REACHED
-        count = len(estimates) - 1
-        if (
-            problem.watch_stability
-            and count >= self._next_search
-            and step.estimate > (1.0 if count < 60 else 0.9) * estimates[-8]
-        ):
-            # What ADI does not damp comes to dominate its columns.
-            require_stable(problem.pencil, step.solution().Z[:, -8:])
-            self._next_search = 1.5 * count
-        if step.columns > self._affordable or (
-            step.columns > self._budgeted and self._shifts_left() > 2 * count
-        ):
+        self._watch_stability(step)
+        if self._has_no_low_rank(step):
             return Stop.NO_LOW_RANK
-        if self._may_switch and not problem.pencil.hermitian:
-            # Among many resonances the rate wavers, so the whole run has a say beside its later half.
-            forecast = np.sqrt(self._shifts_left() * self._shifts_left(0)) if count >= PATIENCE else -count
-            slow = count + forecast > LONGEST_ADI // min(problem.constant.rank, 4)
-            if slow or step.columns > problem.pencil.order or step.estimate > 1e8 * estimates[0]:
-                return Stop.STAGNATED
-        return None
+        if self._may_switch and self._has_stagnated(step):
+            return Stop.STAGNATED
+        return None if self._steps_left > 0 else Stop.MAXITER

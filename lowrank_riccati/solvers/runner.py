@@ -42,21 +42,26 @@ class Runner:
     def _run(
         self, method: str, problem: Problem, scale: float, store: Store | None = None
     ) -> tuple[Step | None, Stop]:
-        options, journal, last = self._options, self._journal, None
+        options = self._options
+        journal = self._journal
+        last = None
         may_switch = options.method == "auto" and options.shifts is None and "adi" in method
-        monitor = Monitor(problem, method, may_switch, keeps_columns=store is None)
-        if len(journal.history) >= options.maxiter:
-            return last, Stop.MAXITER
+        steps_left = options.maxiter - len(journal.history)
+        if steps_left <= 0:
+            return None, Stop.MAXITER
+        monitor = Monitor(problem, method, steps_left, may_switch, keeps_columns=store is None)
         try:
             for step in iteration(method, problem, options, store):
-                if (stop := monitor.judge(step)) is Stop.DIVERGED:
+                stop = monitor.judge(step)
+                if stop is Stop.DIVERGED:
                     return None, stop
-                last, residual = step, step.estimate
+                last = step
+                residual = step.estimate
                 if problem.emphasis is not None and step.residual is not None:
                     residual = step.residual().norm()
                 journal.record(method, residual / scale, step.columns, step.shifts)
-                if stop or len(journal.history) >= options.maxiter:
-                    return last, stop or Stop.MAXITER
+                if stop is not None:
+                    return last, stop
         except KeyboardInterrupt:
             return last, Stop.INTERRUPTED
         except ConvergenceError as error:

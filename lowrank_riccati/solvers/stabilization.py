@@ -54,7 +54,8 @@ def _mirror(loop: Pencil, problem: Problem, modes: Modes, is_real: bool) -> Fact
         vectors = np.hstack([vectors.real, vectors.imag])
     V = orth(root * vectors, rcond=1e-10) / root
     spectrum = np.linalg.lstsq(loop.apply_E(V), loop.apply_A(V))[0]
-    reach = adjoint(G := problem.G) @ V
+    G = problem.G
+    reach = adjoint(G) @ V
     # Entries of G that the modes do not meet say nothing of them, beyond the errors of the eigenvectors.
     terms = np.linalg.norm(np.abs(G).T @ np.abs(V), axis=1)
     size = np.maximum(terms, 1e-4 * np.linalg.norm(G / root, axis=0))[:, None]
@@ -100,7 +101,8 @@ def check_gain(equation: Riccati, K0: Matrix) -> Pencil:
     """Return the closed loop of K0, or refuse it."""
     standard = equation.standard
     loop = close_loop(standard.pencil, equation.feedback_of(K0), standard.G)
-    if len((modes := unstable_modes(loop)).values):
+    modes = unstable_modes(loop)
+    if len(modes.values):
         raise _unstable_gain(loop.eigenvalue(modes.values[0]))
     return loop
 
@@ -119,7 +121,8 @@ def cost_of_gain(equation: Riccati, K0: Matrix, driver: Driver) -> tuple[Factore
     """
     constant = equation.standard.constant + Factored.positive(equation.feedback_of(K0))
     cost = Lyapunov(check_gain(equation, K0), constant.Z, np.diag(constant.signs)).standard
-    if not (size := cost.constant.norm()):
+    size = cost.constant.norm()
+    if not size:
         return cost.constant, Stop.REACHED
     try:
         step, stop = driver.iterate(

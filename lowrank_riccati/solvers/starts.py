@@ -47,7 +47,8 @@ def initial_guess(equation: Equation, X0: Any) -> Factored:
 
 def require_stable_where_excited(equation: Equation) -> bool:
     """Raise `UnstableError` for a mode that the constant term reaches. Return whether there are others."""
-    modes, W = unstable_modes(equation.pencil.H), equation.constant.Z
+    modes = unstable_modes(equation.pencil.H)
+    W = equation.constant.Z
     reach = np.abs(adjoint(modes.vectors) @ W) / np.outer(column_norms(modes.vectors), column_norms(W))
     for value in modes.values[reach.max(axis=1, initial=0) > UNTOUCHED]:
         raise unstable_error(equation.pencil.H, value)
@@ -67,7 +68,8 @@ def _in_users_terms(
 
 def _may_be_mistaken(error: UnstableError | NoSolutionError, equation: Equation) -> bool:
     """Whether the eigenvalue at fault may be a slow stable one that stiff modes have blurred, or is idle."""
-    value, pencil = complex(error.eigenvalue or 0), equation.pencil
+    value = complex(error.eigenvalue or 0)
+    pencil = equation.pencil
     if equation.discrete:
         value = (value - 1) / (value + 1) if value != -1 else np.inf
     is_blurred = abs(value.real) < DENSE_NOISE * typical_modulus(pencil)
@@ -92,7 +94,8 @@ def solve_densely(
     def matrix(M: Operator) -> Matrix:
         return M @ np.eye(operators.n) if transposed else adjoint(M @ np.eye(operators.n))
 
-    operators.is_dense, tol = True, driver.options.tol
+    operators.is_dense = True
+    tol = driver.options.tol
     with operators.resources.phase("dense"):
         try:
             E = None if operators.E is None else matrix(operators.E)
@@ -104,10 +107,8 @@ def solve_densely(
         except ConvergenceError:
             return None
         if equation.goal is None:
-            shrink, limits = (
-                compress if X.rank > operators.n else compress_by_sign,
-                Limits(None, equation.weights_at(X, 1)),
-            )
+            shrink = compress if X.rank > operators.n else compress_by_sign
+            limits = Limits(None, equation.weights_at(X, 1))
             X = shrink(equation.pencil, X, EPS * (equation.scale(X) or 1), limits)
         else:
             X = without_excess_columns(X)

@@ -50,14 +50,17 @@ def _finish(
     pencil: Pencil, Z: Matrix, W: Matrix, n: int, driver: Driver, stop: Stop | None
 ) -> SylvesterSolution:
     """Compress and verify X = Z[:n] Z[n:]*, for the constant term W[:n] W[n:]*."""
-    scale, residual = _norm(W[:n], W[n:]), 0.0
+    scale = _norm(W[:n], W[n:])
+    residual = 0.0
     Z = _singular_factors(Z[:n], Z[n:]) if Z.size and scale else W[:, :0]
     if scale:
         with pencil.resources.phase("verification"):
-            AZ, EZ = pencil.apply_A(Z), pencil.apply_E(Z)
+            AZ = pencil.apply_A(Z)
+            EZ = pencil.apply_E(Z)
             shares = column_norms(AZ[:n]) * column_norms(EZ[n:]) + column_norms(EZ[:n]) * column_norms(AZ[n:])
             rank = np.count_nonzero(np.cumsum(shares[::-1]) > 0.2 * driver.options.tol * scale)
-            Z, residual = Z[:, :rank], _residual(AZ[:, :rank], EZ[:, :rank], W, n)
+            Z = Z[:, :rank]
+            residual = _residual(AZ[:, :rank], EZ[:, :rank], W, n)
         if stop in (None, Stop.REACHED):
             level = 300 * (rounding_levels(pencil, Factored.positive(Z))[1] / scale + EPS)
             stop = None if residual <= min(level, LARGEST_ROUNDING) else Stop.REACHED
@@ -67,7 +70,8 @@ def _finish(
 
 def _residual(AZ: Matrix, EZ: Matrix, W: Matrix, n: int, signs: Vector | float = 1.0) -> float:
     """The relative norm of the off-diagonal block of A X E* + E X A* + W W*."""
-    left, right = np.hstack([AZ[:n] * signs, EZ[:n] * signs, W[:n]]), np.hstack([EZ[n:], AZ[n:], W[n:]])
+    left = np.hstack([AZ[:n] * signs, EZ[:n] * signs, W[:n]])
+    right = np.hstack([EZ[n:], AZ[n:], W[n:]])
     return _norm(left, right) / (_norm(W[:n], W[n:]) or 1)
 
 
@@ -94,8 +98,10 @@ def balanced_stack(F: Matrix, G: Matrix, options: Options) -> Matrix:
 def solve_embedded(pencil: Pencil, W: Matrix, n: int, options: Options) -> SylvesterSolution:
     """Solve on a stable block-diagonal pencil whose first block has order n."""
     equation = Lyapunov(pencil, W, np.eye(W.shape[1]))
-    W, dense = pencil.project_left(W), goes_dense(pencil, 0, options)
-    driver, scale = Driver(pencil, options, dense), _norm(W[:n], W[n:])
+    W = pencil.project_left(W)
+    dense = goes_dense(pencil, 0, options)
+    driver = Driver(pencil, options, dense)
+    scale = _norm(W[:n], W[n:])
     if not scale:
         return _finish(pencil, W[:, :0], W, n, driver, None)
     if dense:
@@ -111,7 +117,8 @@ def solve_cross(
 ) -> SylvesterSolution:
     """Solve for the cross Gramian, until both diagonal blocks of its embedding could be balanced."""
     _require_named_backend(options)
-    n, (A2, E2) = len(B), (None if M is None else block_diagonal(M, M) for M in (A, E))
+    n = len(B)
+    (A2, E2) = (None if M is None else block_diagonal(M, M) for M in (A, E))
     with session(A2, E2, options, B.shape[1]) as operators:
         left, right = choose_units(sp.csr_array(A), None if E is None else sp.csr_array(E), B, C)
         left, right = (np.ones(n), np.ones(n)) if left is None or right is None else (left, right)
@@ -120,14 +127,17 @@ def solve_cross(
         units = operators.rescale(
             units=Units(np.r_[left * even, right / even], np.r_[right / even, left * even])
         )
-        pencil, W = operators.pencil(sign=int(discrete)), units.to_equations(np.vstack([B, adjoint(C)]))
+        pencil = operators.pencil(sign=int(discrete))
+        W = units.to_equations(np.vstack([B, adjoint(C)]))
         operators.require_consistent(units.from_equations(W), transposed=False)
         require_room("B", W, operators.resources)
         equation = Lyapunov(pencil, W, np.eye(W.shape[1]), discrete)
         outputs = block_diag(W[n:], W[:n])
         equation.goal = Goal("the cross Gramian", outputs, energy=ENERGY, peak=PEAK)
-        W, dense = pencil.project_left(W), goes_dense(pencil, 0, options)
-        driver, scale = Driver(pencil, options, dense), _norm(W[:n], W[n:])
+        W = pencil.project_left(W)
+        dense = goes_dense(pencil, 0, options)
+        driver = Driver(pencil, options, dense)
+        scale = _norm(W[:n], W[n:])
         if not scale:
             return _finish(pencil, W[:, :0], W, n, driver, None)
         if dense and require_stable_where_excited(equation):
@@ -139,7 +149,8 @@ def solve_cross(
         outcome = driver.solve(
             equation, equation.constant[:0], tol=max(0.8 * options.tol * share, min(options.tol, 1e-14))
         )
-        Z, signs = outcome.X.Z, outcome.X.signs
+        Z = outcome.X.Z
+        signs = outcome.X.signs
         with operators.resources.phase("verification"):
             images = (units.from_equations(product(Z)) for product in (pencil.apply_A, pencil.apply_E))
             outcome = outcome._replace(residual=_residual(next(images), next(images), given, n, signs))
@@ -150,7 +161,8 @@ def solve_cross(
 
 
 def _solve_densely(pencil: Pencil, A: Matrix, B: Matrix, W: Matrix, options: Options) -> SylvesterSolution:
-    n, values = len(A), np.linalg.eigvals(A)
+    n = len(A)
+    values = np.linalg.eigvals(A)
     gaps = np.abs(values[:, None] + np.linalg.eigvals(B)).min(axis=1)
     if gaps.min() <= 100 * EPS * (np.linalg.norm(A, 1) + np.linalg.norm(B, 1)):
         value = complex(values[gaps.argmin()])
@@ -204,13 +216,16 @@ def sylvester(A: Any, B: Any, F: Any, G: Any, **options: Unpack[Keywords]) -> Sy
     array([[2.]])
     """
     checked = Options.parse(options, LINEAR_METHODS)
-    A, B = checks.square_operator("A", A), checks.square_operator("B", B)
-    n, k = A.shape[0], B.shape[0]
+    A = checks.square_operator("A", A)
+    B = checks.square_operator("B", B)
+    n = A.shape[0]
+    k = B.shape[0]
     F = checks.dense_matrix("F", F, rows=n)
     W = balanced_stack(F, checks.dense_matrix("G", G, k, F.shape[1]), checked)
     both = block_diagonal(A, B)
     if n and k and both[:n].trace().real / n + both[n:, n:].trace().real / k > 0:
-        both, W = -both, np.vstack([-W[:n], W[n:]])
+        both = -both
+        W = np.vstack([-W[:n], W[n:]])
     try:
         with session(both, None, checked, W.shape[1]) as operators:
             pencil = operators.pencil()
@@ -220,7 +235,8 @@ def sylvester(A: Any, B: Any, F: Any, G: Any, **options: Unpack[Keywords]) -> Sy
                 )
             return solve_embedded(pencil, W, n, checked)
     except UnstableError as error:
-        first, second = _rightmost(both[:n, :n], checked), _rightmost(both[n:, n:], checked)
+        first = _rightmost(both[:n, :n], checked)
+        second = _rightmost(both[n:, n:], checked)
         if first + second >= 0:
             raise UnstableError(
                 f"A or B has an eigenvalue near ±({show_eigenvalue(error.eigenvalue or 0)}), and no vertical "

@@ -22,7 +22,9 @@ class Manifold(ABC):
     """The states that the constraints allow, and the spectral projectors that belong to them."""
 
     def __init__(self, A: Sparse, E: Sparse, order: int) -> None:
-        self.A, self.E, self.n = A, E, A.shape[0]
+        self.A = A
+        self.E = E
+        self.n = A.shape[0]
         #: The number of finite eigenvalues.
         self.order = order
 
@@ -72,10 +74,16 @@ class Manifold(ABC):
         If X(s) leaves the residual r(s), then C X(s) is off by Y(s)* r(s), where Y(s) = (s E − A)⁻* C*.
         Taken in absolute values, power by power, that bound is the same in all units.
         """
-        X, Y = self.expansion(B), self.H.expansion(adjoint(C))
-        size_A, size_E, zero, residuals = abs(self.A), abs(self.E), np.zeros(B.shape), {}
+        X = self.expansion(B)
+        Y = self.H.expansion(adjoint(C))
+        size_A = abs(self.A)
+        size_E = abs(self.E)
+        zero = np.zeros(B.shape)
+        residuals = {}
         for k in range(min(X) + 1, max(X) + 2):
-            lower, same, source = X[k - 1], X.get(k, zero), B if k == 0 else zero
+            lower = X[k - 1]
+            same = X.get(k, zero)
+            source = B if k == 0 else zero
             terms = size_E @ abs(lower) + size_A @ abs(same) + abs(source)
             residuals[k] = 2 * abs(self.E @ lower - self.A @ same - source) + ROUNDING * terms
         return [

@@ -32,12 +32,14 @@ class Blocks:
     def __init__(self, matrix: Sparse, sizes: Vector, noise: list[Sparse]) -> None:
         self._scales = balance(matrix)
         self._matrix, *self._noise = (scaled(M, *self._scales) for M in (matrix, *noise))
-        self._sizes, self._starts = sizes, np.cumsum(sizes) - sizes
+        self._sizes = sizes
+        self._starts = np.cumsum(sizes) - sizes
 
     @cached_property
     def _lu(self) -> GuardedLU:
         """The factors, if need be of a matrix that is off by a few rounding errors and has no zero pivot."""
-        family, rng = Family(self._matrix), np.random.default_rng(0)
+        family = Family(self._matrix)
+        rng = np.random.default_rng(0)
         is_ordered = family.n > ORDERED and self._sizes.max() > SMALL_BLOCK and family.aligned
         order, matrix = (
             (family.order, family.ordered_terms[0]) if is_ordered else (None, self._matrix.tocsc())
@@ -92,7 +94,8 @@ class Blocks:
 
         There may be one at every node, far too many for inverse iteration.
         """
-        M, rng = self._matrix, np.random.default_rng(0)
+        M = self._matrix
+        rng = np.random.default_rng(0)
         fingerprints = np.add.reduceat(rng.integers(2**63, size=M.shape[1])[M.indices], M.indptr[:-1])
         order = np.argsort(fingerprints, kind="stable")
         _, starts, counts = np.unique(fingerprints[order], return_index=True, return_counts=True)
@@ -124,7 +127,8 @@ class Blocks:
         """Return the least singular values of these blocks, ascending, and the vectors of one side."""
         X = np.random.default_rng(1).standard_normal((self._matrix.shape[0], width))
         for adjoint in (not left, left) * 2:
-            image, X = self._solve(X, adjoint), np.zeros(X.shape, self._matrix.dtype)
+            image = self._solve(X, adjoint)
+            X = np.zeros(X.shape, self._matrix.dtype)
             for part in parts:
                 X[part] = np.linalg.qr(image[part])[0]
         # One step of refinement makes up for the errors of the factors.
@@ -143,7 +147,9 @@ class Blocks:
         """Return the dependences of the blocks that have fewer than `width`, and the other blocks."""
         parts = [slice(self._starts[b], self._starts[b] + self._sizes[b]) for b in blocks]
         lefts, rights = (self._least_singular(parts, width, left) for left in (True, False))
-        rng, bases, crowded = np.random.default_rng(self._matrix.nnz), [], []
+        rng = np.random.default_rng(self._matrix.nnz)
+        bases = []
+        crowded = []
         residuals = np.zeros((SAMPLES, self._matrix.shape[0], width - 1), self._matrix.dtype)
         for block, part, (values, U), (_, V) in zip(blocks, parts, lefts, rights, strict=True):
             noise = [sample[part, part] for sample in self._noise]

@@ -24,7 +24,8 @@ class GeneralManifold(Manifold):
 
     def __init__(self, A: Sparse, E: Sparse, form: ReducedForm, is_adjoint: bool = False) -> None:
         super().__init__(A, E, form.order)
-        self._form, self._is_adjoint = form, is_adjoint
+        self._form = form
+        self._is_adjoint = is_adjoint
         #: The pattern may allow more than the index, since high powers can cancel.
         self._index_bound = max(max(form.left) + max(form.right), 0) + 1
 
@@ -45,7 +46,8 @@ class GeneralManifold(Manifold):
 
     def _coefficients(self, B: Matrix, powers: range, right: Laurent) -> list[Matrix]:
         """Return the coefficients of right(s) F(s)⁻¹ L(s) B at the ascending `powers`."""
-        form, dtype = self._form, np.result_type(B, self.A.dtype, self.E.dtype, float)
+        form = self._form
+        dtype = np.result_type(B, self.A.dtype, self.E.dtype, float)
         B = np.ascontiguousarray(B)
         Z: dict[int, Matrix] = {}
         for k in range(max(form.left), powers[0] - max(right) - 1, -1):

@@ -31,11 +31,11 @@ def shifted(F: Laurent, up: Vector, down: Vector) -> Laurent:
         return F
     rows, columns, powers, values = entries(F)
     powers += up[rows] - down[columns]
-    return {
-        k: sp.csr_array((values[chosen], (rows[chosen], columns[chosen])), shape=(len(up), len(down)))
-        for k in range(powers.min(), powers.max() + 1)
-        if (chosen := powers == k).any()
-    }
+    terms = {}
+    for k in np.unique(powers).tolist():
+        chosen = powers == k
+        terms[k] = sp.csr_array((values[chosen], (rows[chosen], columns[chosen])), shape=(len(up), len(down)))
+    return terms
 
 
 def conjugate_transpose(F: Laurent) -> Laurent:

@@ -37,13 +37,16 @@ def _augmented(rows: Vector, columns: Vector, match: Vector) -> Vector:
 
     SciPy's `maximum_bipartite_matching` cannot start from a matching, and takes minutes on a shuffled mesh.
     """
-    n, match = len(match), match.copy()
+    n = len(match)
+    match = match.copy()
     is_used = match[columns] == rows
-    free_rows, free_columns = np.flatnonzero(_unmatched(match)), np.flatnonzero(match < 0)
+    free_rows = np.flatnonzero(_unmatched(match))
+    free_columns = np.flatnonzero(match < 0)
     if not (_unmatched(match)[rows].any() and (match[columns] < 0).any()):
         return match
     # The vertices are the rows, the columns, the source and the sink. Edges in use point backwards.
-    source, sink = 2 * n, 2 * n + 1
+    source = 2 * n
+    sink = 2 * n + 1
     tails = np.r_[np.where(is_used, n + columns, rows), np.full(len(free_rows), source), n + free_columns]
     heads = np.r_[np.where(is_used, rows, n + columns), free_rows, np.full(len(free_columns), sink)]
     edges = tails.astype(np.int32), heads.astype(np.int32)
@@ -60,7 +63,8 @@ def matching(M: Sparse, guess: Vector | None = None) -> Vector:
     The search starts from what is valid in `guess`, by default the diagonal.
     """
     n = M.shape[0]
-    rows, columns = np.repeat(np.arange(n), np.diff(M.indptr)), M.indices
+    rows = np.repeat(np.arange(n), np.diff(M.indptr))
+    columns = M.indices
     is_used = rows == (columns if guess is None else guess[columns])
     match = np.full(n, -1)
     match[columns[is_used]] = rows[is_used]
@@ -69,7 +73,8 @@ def matching(M: Sparse, guess: Vector | None = None) -> Vector:
     # Without a start, a sweep across the mesh leaves far fewer and shorter paths than a random order does.
     pattern = _graph(M.indices, M.indptr)
     sweep = reverse_cuthill_mckee(sp.block_array([[None, pattern], [pattern.T, None]], format="csr"), True)
-    row_order, column_order = sweep[sweep < n][::-1], sweep[sweep >= n][::-1] - n
+    row_order = sweep[sweep < n][::-1]
+    column_order = sweep[sweep >= n][::-1] - n
     found = _augmented(np.argsort(row_order)[rows], np.argsort(column_order)[columns], np.full(n, -1))
     match[column_order] = np.where(found < 0, -1, row_order[found])
     return match
@@ -99,7 +104,8 @@ def irreducible_blocks(M: Sparse, match: Vector) -> Vector:
 
 def stages(M: Sparse, match: Vector, labels: Vector, most: int) -> Vector | None:
     """Return for each block the stage at which substitution reaches it, or None if there are over `most`."""
-    block, needed = np.repeat(labels, np.diff(M.indptr)), labels[match][M.indices]
+    block = np.repeat(labels, np.diff(M.indptr))
+    needed = labels[match][M.indices]
     block, needed = block[block != needed], needed[block != needed]
     stage = np.zeros(labels.max() + 1, int)
     for current in range(1, most + 1):
@@ -107,5 +113,6 @@ def stages(M: Sparse, match: Vector, labels: Vector, most: int) -> Vector | None
             return stage
         stage[block] = current
         waiting = stage[needed] == current
-        block, needed = block[waiting], needed[waiting]
+        block = block[waiting]
+        needed = needed[waiting]
     return None

@@ -21,7 +21,8 @@ from .refusals import beyond_reach
 SINGULAR = 64 * EPS
 #: The true error exceeds `SAFETY` times the root mean square of this many samples about once in 10⁵ times,
 #: if it is as large as they are. It is usually smaller.
-SAMPLES, SAFETY = 4, 32
+SAMPLES = 4
+SAFETY = 32
 #: A null vector may be changed by this share of its largest weight to make it simple. Finite elements
 #: need that room: their quadrature leaves errors of many ε, even where an entry should be zero.
 NEGLIGIBLE = 1e-11
@@ -84,7 +85,8 @@ class NullBasis:
             pivots = np.abs(U).argmax(axis=1)
         else:
             pivots = np.array([qr(basis.T, mode="r", pivoting=True)[1][:width] for basis in U])
-        self._M, self._pivots = M, (np.arange(count)[:, None], pivots)
+        self._M = M
+        self._pivots = (np.arange(count)[:, None], pivots)
         self._Y = Y = (U @ np.linalg.inv(U[self._pivots])).conj()
         Y[self._pivots] = np.eye(width)
         inherited = [_transposed_times(sample, Y) for sample in noise] or [np.zeros(Y.shape)] * SAMPLES
@@ -122,11 +124,16 @@ def dense_dependences(M: Matrix, noise: list[Matrix], rows: Matrix) -> list[Depe
     """Find all dependences in a stack of dense blocks, by their singular value decompositions."""
     largest_error = np.linalg.norm(error_level(noise), axis=(1, 2)) if noise else 0
     suspect = np.linalg.svd(M, compute_uv=False)[:, -1] <= 2 * SINGULAR + largest_error
-    M, noise, rows = M[suspect], [sample[suspect] for sample in noise], rows[suspect]
+    M = M[suspect]
+    noise = [sample[suspect] for sample in noise]
+    rows = rows[suspect]
     U, values, V = np.linalg.svd(M)
-    U, values, V = U[:, :, ::-1], values[:, ::-1], V.conj().mT[:, :, ::-1]
+    U = U[:, :, ::-1]
+    values = values[:, ::-1]
+    V = V.conj().mT[:, :, ::-1]
     counts = nullities(noise, U[:, :, :-1], values[:, :-1], V[:, :, :-1])
-    found, rng = [], np.random.default_rng(M.shape)
+    found = []
+    rng = np.random.default_rng(M.shape)
     for k in np.unique(counts[counts > 0]):
         alike = counts == k
         basis = NullBasis(M[alike], [sample[alike] for sample in noise], U[alike, :, :k], rng)

@@ -33,7 +33,8 @@ def is_plainly_regular(E: Sparse) -> bool:
         return False
     # A random vector is far from the range of a singular matrix, so CG could not converge.
     root = sp.diags_array(1 / np.sqrt(diagonal.real))
-    scaled, rhs = root @ E @ root, np.random.default_rng(0).standard_normal(len(diagonal))
+    scaled = root @ E @ root
+    rhs = np.random.default_rng(0).standard_normal(len(diagonal))
     with np.errstate(all="ignore"):
         try:
             x, _ = cg(scaled, rhs, rtol=0, atol=1e-5, maxiter=CG_STEPS, callback=_stop_if_large)
@@ -52,9 +53,11 @@ def _semi_explicit(A: Sparse, E: Sparse, rows: Vector, columns: Vector) -> Manif
     if rows.sum() != columns.sum():
         return None
     A22 = A[~rows][:, ~columns]
-    if ((match := matching(A22)) < 0).any():
+    match = matching(A22)
+    if (match < 0).any():
         return None
-    if not is_plainly_regular(E11 := E[rows][:, columns]) and not _is_regular(E11):
+    E11 = E[rows][:, columns]
+    if not is_plainly_regular(E11) and not _is_regular(E11):
         return None
     algebraic = BlockTriangular(A22, match)
     return None if algebraic.dependences() else SemiExplicitManifold(A, E, rows, columns, E11, algebraic)
@@ -62,12 +65,15 @@ def _semi_explicit(A: Sparse, E: Sparse, rows: Vector, columns: Vector) -> Manif
 
 def find_manifold(A: Sparse, E: Sparse) -> Manifold | None:
     """Return the manifold of a singular E, or None for a regular one. Raises `UnresolvedPencil`."""
-    A, E = without_zeros(A), without_zeros(E)
+    A = without_zeros(A)
+    E = without_zeros(E)
     rows, columns = stored(E)
     if rows.all() and columns.all():
         if is_plainly_regular(E):
             return None
-    elif manifold := _semi_explicit(A, E, rows, columns):
-        return manifold
+    else:
+        manifold = _semi_explicit(A, E, rows, columns)
+        if manifold is not None:
+            return manifold
     form = reduce_at_infinity(A, E)
     return None if form.order == A.shape[0] else GeneralManifold(A, E, form)

@@ -39,13 +39,15 @@ class Redundancy(NamedTuple):
 
     def check(self, B: Matrix | None = None, C: Matrix | None = None) -> None:
         """Refuse a B that makes the constraints contradict each other, or a C that sees what they leave."""
-        if B is not None and len(where := _uncancelled(self.equations, B)):
+        where = np.zeros(0, int) if B is None else _uncancelled(self.equations, B)
+        if len(where):
             raise InputError(
                 f"The constraints in {listed('equation', where)} (counted from 0) are redundant, and B "
                 "drives them so that they contradict each other, as a net inflow into an enclosed flow or "
                 "two voltage sources in parallel would. Remove that input, or one of the constraints."
             )
-        if C is not None and len(where := _uncancelled(self.unknowns, C.T)):
+        where = np.zeros(0, int) if C is None else _uncancelled(self.unknowns, C.T)
+        if len(where):
             raise InputError(
                 f"Redundant constraints leave a combination of {listed('unknown', where)} (counted from 0) "
                 "undetermined, like the level of the pressure in an enclosed flow, and C observes it. "
@@ -62,11 +64,13 @@ def _uncancelled(combinations: Sparse, W: Matrix) -> Vector:
 def _dependent_rows(M: Sparse, candidates: Vector, scales: Vector) -> tuple[Vector, Sparse]:
     """Return pivots and combinations of the candidate rows that vanish, given M = diag(scales) A."""
     is_empty = np.diff(M.indptr)[candidates] == 0
-    empty, candidates = candidates[is_empty], candidates[~is_empty]
+    empty = candidates[is_empty]
+    candidates = candidates[~is_empty]
     terms = [(empty, empty, np.ones(len(empty)))]
     while len(candidates):
         gram = without_zeros(M[candidates] @ M[candidates].conj().T)
-        if not (parts := BlockTriangular(gram, np.arange(len(candidates))).dependences()):
+        parts = BlockTriangular(gram, np.arange(len(candidates))).dependences()
+        if not parts:
             break
         found = Dependences.joined(parts)
         terms.append((candidates[found.pivots], candidates[found.rows], found.weights))
@@ -77,7 +81,8 @@ def _dependent_rows(M: Sparse, candidates: Vector, scales: Vector) -> tuple[Vect
     if len(pivots):
         # The Gram matrix is singular to working precision long before the rows are dependent.
         vanishes = norm(combinations @ M, axis=1) <= CANCELLED * norm(combinations, axis=1)
-        pivots, combinations = pivots[vanishes], combinations[vanishes]
+        pivots = pivots[vanishes]
+        combinations = combinations[vanishes]
     return pivots, scaled(combinations, 1 / scales[pivots], scales)
 
 
@@ -91,7 +96,8 @@ def without_redundancy(A: Sparse, E: Sparse) -> tuple[Sparse, Redundancy | None]
     constraints, multipliers = (np.flatnonzero(~marks) for marks in stored(E))
     if not (len(constraints) and len(multipliers)):
         return A, None
-    rows, columns = balance_pencil(M := without_zeros(A), E)
+    M = without_zeros(A)
+    rows, columns = balance_pencil(M, E)
     M = scaled(M, rows, columns)
     i, equations = _dependent_rows(M, constraints, rows)
     if not len(i):
@@ -121,7 +127,8 @@ def evaluate_despite_redundancy(
     if any(marks.all() for marks in stored(without_zeros(E))):
         return evaluate(A, B, C)
     x, c = np.random.default_rng(0).uniform(1, 2, (2, len(B)))
-    b, c = (s if s.imag else s.real) * (E @ x) - A @ x, (c - 1.5) / np.sqrt(len(B))
+    b = (s if s.imag else s.real) * (E @ x) - A @ x
+    c = (c - 1.5) / np.sqrt(len(B))
     values = None
     with suppress(InputError):
         values = evaluate(A, np.c_[B, b], np.r_[C, c[None]])

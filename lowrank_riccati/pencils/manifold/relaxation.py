@@ -30,7 +30,8 @@ from .triangular import BlockTriangular
 
 #: Each search for a matching passes over the pencil, and they may pass over this many entries in all.
 #: That lets a small pencil have any index; a large one gets `FEWEST_SEARCHES`. Circuits take under ten.
-SEARCH_BUDGET, FEWEST_SEARCHES = 10**7, 40
+SEARCH_BUDGET = 10**7
+FEWEST_SEARCHES = 40
 #: A sum of exact data is zero below this share of its terms. That allows for data with 15 digits.
 CANCELLED = 128 * EPS
 
@@ -51,7 +52,8 @@ class _Relaxation:
 
     def __init__(self, A: Sparse, E: Sparse) -> None:
         self.n = A.shape[0]
-        dtype, identity = np.result_type(A.dtype, E.dtype, float), sp.eye_array(self.n, format="csr")
+        dtype = np.result_type(A.dtype, E.dtype, float)
+        identity = sp.eye_array(self.n, format="csr")
         self.F: Laurent = {1: E.astype(dtype), 0: -A.astype(dtype)}
         self.left: Laurent = {0: identity}
         self.right: Laurent = {0: identity}
@@ -73,7 +75,8 @@ class _Relaxation:
         those columns, which is to differentiate these equations, until they reach another column.
         """
         rows, columns, powers, _ = entries(self.F)
-        up, down = np.zeros(self.n, int), np.full(self.n, powers.min(initial=0))
+        up = np.zeros(self.n, int)
+        down = np.full(self.n, powers.min(initial=0))
         np.maximum.at(down, columns, powers)
         while True:
             if not self._searches:
@@ -98,7 +101,8 @@ class _Relaxation:
             raise singular_pencil(self._originals(up > 0))
         none = np.zeros(self.n, int)
         self.F, *self.noise = (shifted(F, up, down) for F in (self.F, *self.noise))
-        self.left, self.right = shifted(self.left, up, none), shifted(self.right, none, down)
+        self.left = shifted(self.left, up, none)
+        self.right = shifted(self.right, none, down)
         return match
 
     def combine(self, found: Dependences, leading: BlockTriangular) -> None:
@@ -111,7 +115,8 @@ class _Relaxation:
             for values in (found.weights, *found.errors.T)
         )
         for k, M in self.F.items():
-            sums, terms = weights @ M, abs(weights) @ abs(M)
+            sums = weights @ M
+            terms = abs(weights) @ abs(M)
             earlier = [noise.get(k, sp.csr_array(M.shape)) for noise in self.noise]
             samples = [error @ M + weights @ old for error, old in zip(errors, earlier, strict=True)]
             sums = sp.csr_array(sums.multiply(abs(sums) > error_level(samples) + CANCELLED * terms))
@@ -134,7 +139,8 @@ def reduce_at_infinity(A: Sparse, E: Sparse) -> ReducedForm:
     while True:
         match = state.normalize()
         leading = BlockTriangular(state.F[0], match, [noise[0] for noise in state.noise if 0 in noise])
-        if not (found := leading.dependences()):
+        found = leading.dependences()
+        if not found:
             tail = {k: M for k, M in state.F.items() if k < 0}
             return ReducedForm(state.left, state.right, leading, tail, state.order)
         state.combine(Dependences.joined(found), leading)

@@ -26,8 +26,11 @@ class SemiExplicitManifold(Manifold):
         super().__init__(A, E, order=E11.shape[0])
         self._rows = np.flatnonzero(rows), np.flatnonzero(~rows)
         self._columns = np.flatnonzero(columns), np.flatnonzero(~columns)
-        self._A12, self._A21 = A[rows][:, ~columns], A[~rows][:, columns]
-        self._E11, self._algebraic, self._is_adjoint = E11, algebraic, False
+        self._A12 = A[rows][:, ~columns]
+        self._A21 = A[~rows][:, columns]
+        self._E11 = E11
+        self._algebraic = algebraic
+        self._is_adjoint = False
 
     @property
     def index(self) -> int:
@@ -36,7 +39,9 @@ class SemiExplicitManifold(Manifold):
     @cached_property
     def H(self) -> Manifold:
         other = copy.copy(self)
-        other._rows, other._columns, other._is_adjoint = self._columns, self._rows, not self._is_adjoint
+        other._rows = self._columns
+        other._columns = self._rows
+        other._is_adjoint = not self._is_adjoint
         other.A, other.E, other._A12, other._A21 = (
             M.conj().T for M in (self.A, self.E, self._A21, self._A12)
         )
@@ -48,7 +53,8 @@ class SemiExplicitManifold(Manifold):
 
     def _join(self, parts: tuple[Vector, Vector], first: Matrix | int, second: Matrix) -> Matrix:
         whole = np.empty((self.n, second.shape[1]), np.result_type(first, second), order="F")
-        whole[parts[0]], whole[parts[1]] = first, second
+        whole[parts[0]] = first
+        whole[parts[1]] = second
         return whole
 
     def _lift(self, V1: Matrix) -> Matrix:

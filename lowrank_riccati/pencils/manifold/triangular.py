@@ -36,7 +36,8 @@ class BlockTriangular:
     """`match` gives each column of the CSR array M a row. `noise` samples M's errors beyond rounding."""
 
     def __init__(self, M: Sparse, match: Vector, noise: Sequence[Sparse] = ()) -> None:
-        self._matrix, self._noise = M, noise
+        self._matrix = M
+        self._noise = noise
         #: The diagonal block of each row and of each column.
         self.row_labels = irreducible_blocks(M, match)
         self.column_labels = self.row_labels[match]
@@ -55,7 +56,8 @@ class BlockTriangular:
         )
 
         def diagonal_blocks(M: Sparse) -> Sparse:
-            part, labels = M[rows][:, columns], self.row_labels[rows]
+            part = M[rows][:, columns]
+            labels = self.row_labels[rows]
             part.data[np.repeat(labels, np.diff(part.indptr)) != labels[part.indices]] = 0
             part.eliminate_zeros()
             part.sort_indices()
@@ -84,7 +86,8 @@ class BlockTriangular:
     @cached_property
     def _steps(self) -> list[tuple[_Group, Sparse]]:
         """The groups in the order of substitution, each with the entries of its rows in earlier columns."""
-        M, n = self._matrix, self._matrix.shape[0]
+        M = self._matrix
+        n = self._matrix.shape[0]
         if self._is_deep:
             whole = Blocks(M, np.array([n]), [])
             return [(_Group(LARGE, np.arange(n), np.arange(n), whole), sp.csr_array(M.shape))]
@@ -98,11 +101,13 @@ class BlockTriangular:
         X = np.zeros(W.shape, np.result_type(W, self._matrix.dtype, float))
         if adjoint:
             for (_, rows, columns, blocks), coupling in reversed(self._steps):
-                if (rhs := W[columns]).any():
+                rhs = W[columns]
+                if rhs.any():
                     X[rows] = part = blocks.solve(rhs, adjoint=True)
                     W = W - coupling.conj(copy=False).T @ part if coupling.nnz else W
         else:
             for (_, rows, columns, blocks), coupling in self._steps:
-                if (rhs := W[rows] - coupling @ X if coupling.nnz else W[rows]).any():
+                rhs = W[rows] - coupling @ X if coupling.nnz else W[rows]
+                if rhs.any():
                     X[columns] = blocks.solve(rhs, adjoint=False)
         return X
