@@ -63,6 +63,8 @@ def mixing(width: int) -> Matrix:
 
 def _may_have_slower_modes(pencil: Pencil, shift: float, hint: Matrix) -> bool:
     """Look below a kept shift, from a random vector and from `hint`, in which such modes stand out."""
+    if pencil.order <= 2 * ARNOLDI_STEPS:
+        return True
     noise = pencil.apply_E(np.random.default_rng(0).standard_normal((pencil.n, 1)))
     source = pencil.project_left(noise / np.linalg.norm(noise) + hint / (np.linalg.norm(hint) or 1))
     (start,) = pencil.solve([shift], source, 1e-13)
