@@ -4,6 +4,7 @@ The least γ is found by bisection on a balanced projection, and only its equati
 Both ends are then checked: that the closed loop keeps γ, and that a level 0.1% lower cannot be had.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple, Unpack
 
@@ -37,7 +38,7 @@ class _Design(NamedTuple):
     norm: LoopNorm
 
     def keeps(self, gamma: float) -> bool:
-        return self.norm.value <= gamma * (1 + MEASURABLE)
+        return self.norm.value <= gamma * (1 + MEASURABLE) and self.norm.error <= AGREEMENT * gamma
 
     def labelled(self, gamma: float) -> LowRankSolution:
         """The solution with its level, and a warning if that is in doubt."""
@@ -49,17 +50,27 @@ class _Design(NamedTuple):
         return replace(self.projection.solution, gamma=gamma)
 
 
+def _measured(plant: Plant, solution: LowRankSolution) -> _Design:
+    projection = plant.projection(solution)
+    return _Design(projection, plant.loop_norm(projection))
+
+
 def _attempt(plant: Plant, projection: Projection, gamma: float) -> _Design | None:
-    """Solve for a level at full size, from the projection's solution. Return None if either fails."""
+    """Solve for a level at full size, from the projection's solution. Return None if no stable loop results.
+
+    If the iteration only spoils that start, the start itself is the design.
+    """
     small = projection.game.trial(gamma).X
     if small is None:
         return None
-    try:
-        solution = plant.solve(gamma, projection.lifted(small))
-    except (ConvergenceError, NoSolutionError, UnstableError):
-        return None
-    projection = plant.projection(solution)
-    return _Design(projection, plant.loop_norm(projection))
+    start = projection.lifted(small)
+    designs = []
+    with suppress(ConvergenceError, NoSolutionError, UnstableError):
+        designs.append(_measured(plant, plant.solve(gamma, start)))
+    if not (designs and designs[0].keeps(gamma)):
+        designs.append(_measured(plant, plant.with_gain(gamma, start)))
+    best = min(designs, key=lambda design: design.norm.value + design.norm.error)
+    return best if np.isfinite(best.norm.value) else None
 
 
 def _least(plant: Plant, projection: Projection) -> tuple[_Design, float]:
@@ -82,8 +93,7 @@ def _least(plant: Plant, projection: Projection) -> tuple[_Design, float]:
             break
     if best is not None:
         return best
-    projection = plant.projection(plant.regulator)
-    design = _Design(projection, plant.loop_norm(projection))
+    design = _measured(plant, plant.regulator)
     if np.isinf(design.norm.value):
         raise ConvergenceError("No gain was found whose loop can be shown to be stable.", plant.regulator)
     return design, design.norm.value
@@ -114,7 +124,7 @@ def _for_level(plant: Plant, gamma: float) -> LowRankSolution:
             "leave gamma out to get it."
         )
     design = _attempt(plant, least_design.projection, gamma)
-    if design is not None and design.keeps(gamma):
+    if design is not None and design.norm.value <= gamma * (1 + MEASURABLE):
         return design.labelled(gamma)
     if least <= gamma:
         warn(f"The equation for gamma = {gamma:.6g} was not solved. This gain keeps {least:.6g} instead.")

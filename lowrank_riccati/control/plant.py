@@ -22,6 +22,7 @@ from ..projection.sweep import StateSpace, Sweep, axis, gains
 from ..reduction.split import project
 from ..solvers.goal import GAIN_GOAL
 from ..solvers.riccati import checked_cost, riccati_equation, solve_riccati
+from ..solvers.verification import verify
 from ..systems.peaks import highest_peaks
 from ..systems.solver import SystemSolver
 from ..systems.system import System
@@ -84,7 +85,7 @@ class Plant:
     def _best_effort(self, B: Matrix, C: Matrix, **terms: Any) -> LowRankSolution:
         """A solution that need not have settled: what it lacks shows when the loop is measured."""
         try:
-            return self._riccati(B, C, **terms)
+            return self._riccati(B, C, switch=False, **terms)
         except ConvergenceError as error:
             if not isinstance(error.partial, LowRankSolution):
                 raise
@@ -157,14 +158,28 @@ class Plant:
         self._reachable = self._covariance_factor(projection.game.upper_bound)
         return self.projection(solution)
 
+    def _weight(self, gamma: float) -> Matrix:
+        return np.diag(np.where(np.arange(self._solver.system.m) < self._controls, 1, -(gamma**2)))
+
+    def with_gain(self, gamma: float, start: LowRankSolution) -> LowRankSolution:
+        """An approximate solution as it stands, with its residual and its gain for u."""
+        solver = self._solver
+        system = solver.system
+        cost = checked_cost(system.C, system.m, R=self._weight(gamma), D=solver.D)
+        equation = riccati_equation(solver.operators, solver.pencil, system.B, cost, discrete=self._is_discrete)
+        assert start.Z is not None
+        X = Factored.positive(equation.units.to_states(start.Z))
+        K = equation.units.from_equations(equation.gain(X).T).T
+        residual = verify(equation, X, solver.options.tol).residual
+        return replace(start, K=K[: self._controls], gamma=gamma, residual=residual, converged=False)
+
     def solve(self, gamma: float, start: LowRankSolution) -> LowRankSolution:
         """Solve the equation of a level at full size. The gain is that of u alone.
 
         Near the least level the size of the gain is ill-conditioned, and may not settle, but its loop is not.
         """
         system = self._solver.system
-        weights = np.where(np.arange(system.m) < self._controls, 1, -(gamma**2))
-        solution = self._best_effort(system.B, system.C, D=self._solver.D, R=np.diag(weights), X0=start)
+        solution = self._best_effort(system.B, system.C, D=self._solver.D, R=self._weight(gamma), X0=start)
         assert solution.K is not None
         return replace(solution, K=solution.K[: self._controls], gamma=gamma)
 

@@ -60,6 +60,8 @@ class Outcome(NamedTuple):
 
     solution: DenseSolution
     caveat: str | None = None
+    #: Whether the caveat is about X itself, and not just about its residual.
+    is_critical: bool = False
 
     def announce(self) -> DenseSolution:
         """Issue the caveat as an `AccuracyWarning`, and return the solution."""

@@ -206,9 +206,10 @@ class Riccati(Equation):
         )
 
     def solve_densely(self, F: Matrix, E: Matrix | None) -> Factored:
-        from ..dense import care, dare
+        from ..dense.iterations.driver import Options
+        from ..dense.public.arguments import riccati_equation
+        from ..dense.solvers.riccati import solve_riccati
 
-        solver = dare if self.discrete else care
         Q, S = self.constant, self.S
         if self.cost.D.any():
             # The dense back end would complete the square by subtraction. Only a DARE whose inputs are
@@ -218,7 +219,10 @@ class Riccati(Equation):
                 F = F - feedback
                 Q = self.cost.minimum()
                 S = np.zeros_like(S)
-        solution = solver(F, hermitian_part(Q.to_dense()), B=self.B, R=self.R, S=S if S.any() else None, E=E)
+        small = riccati_equation(self.discrete, F, hermitian_part(Q.to_dense()), None, self.B, self.R, S, E)
+        outcome = solve_riccati(small, Options())
+        # The residual is judged by the driver, in the user's units.
+        solution = outcome.announce() if outcome.is_critical else outcome.solution
         X = Factored.graded(solution.X)
         K = solution.K
         if self.is_plain and K is not None and X[X.signs < 0].norm() > 1e3 * EPS * X.norm():

@@ -123,11 +123,13 @@ def solve_riccati(
     X0: Any = None,
     gain_only: bool = False,
     goal: Goal = GAIN_GOAL,
+    switch: bool = True,
 ) -> LowRankSolution:
     """Solve the control equation of the plant `pencil`, or if not `transposed` that of its adjoint.
 
     The data and the result are in the user's units. Three routes are tried in turn: the dense back end for a
     small plant, a projection for a lightly damped structure, and the low-rank iterations for all the rest.
+    Without `switch`, no Krylov method takes over where ADI stagnates.
     """
     n, m = B.shape
     cost = checked_cost(C, m, weight, R, S, D)
@@ -161,7 +163,7 @@ def solve_riccati(
         K0 = equation.units.to_equations(checks.dense_matrix("K0", K0, m, n).T).T
     if K0 is not None and equation.is_real and np.iscomplexobj(K0):
         raise InputError("K0 is complex, but the equation is real.")
-    driver = Driver(equation.pencil, options, is_small)
+    driver = Driver(equation.pencil, options, is_small, switch)
     X = initial_guess(equation, X0)
 
     # The first route. It declines a plant that is too stiff for it.

@@ -88,6 +88,7 @@ def _accept(candidate: _Candidate, options: Options) -> Outcome:
         "The equation is critical: up to rounding, the closed loop has the eigenvalue "
         f"{show_eigenvalue(verdict.eigenvalue)} on {boundary(equation.discrete)}. X does not strictly "
         "stabilize, and may have only half its digits or fewer.",
+        is_critical=True,
     )
 
 
@@ -137,7 +138,7 @@ def first_verified(equation: Equation, plan: Plan, options: Options) -> Outcome:
 def _in_singular_bases(equation: Equation, E: Matrix, options: Options) -> Outcome:
     """Solve and verify where E is diagonal. The gain is found there too, since rounding X could spoil it."""
     rotated, U, V = diagonalized(equation, E)
-    found, caveat = solve_riccati(rotated, options)
+    found, caveat, is_critical = solve_riccati(rotated, options)
     point = equation.at(congruence(found.X, adjoint(U)))
     point = replace(point, K=None if found.K is None else found.K @ adjoint(V))
     solution = point.solution(method=found.method, history=found.history, refinements=found.refinements)
@@ -146,7 +147,7 @@ def _in_singular_bases(equation: Equation, E: Matrix, options: Options) -> Outco
             f"E has the condition number {equation.E_condition:.0e}, so that merely rounding X leaves a "
             f"residual of {point.residual:.1e}. Use the gain K of the result, and not one computed from X."
         )
-    return Outcome(solution, caveat)
+    return Outcome(solution, caveat, is_critical)
 
 
 @np.errstate(all="ignore")
