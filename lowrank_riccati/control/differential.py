@@ -165,15 +165,31 @@ def _initial_factor(X0: Any, n: int) -> Matrix:
             raise InputError("X0 holds only a gain. Solve without gain_only=True.")
         Z = checks.dense_matrix("X0.Z", X0.Z, rows=n)
         X = Factored.weighted(Z, checks.weight_matrix("X0.D", X0.D, Z.shape[1]))
-    elif (Z := checks.dense_matrix("X0", X0, rows=n)).shape[1] != n:
-        return Z
     else:
+        Z = checks.dense_matrix("X0", X0, rows=n)
+        if Z.shape[1] != n:
+            return Z
         X = Factored.graded(checks.hermitian_matrix("X0", Z, n))
     if X[X.signs < 0].norm() > 1e-7 * X.norm():
         raise InputError(
             "X0 must be positive semidefinite: otherwise X may escape to infinity in finite time."
         )
     return X[X.signs > 0].Z
+
+
+def _without_states(times: Vector, m: int) -> Trajectory:
+    return Trajectory(
+        times=times,
+        basis=np.zeros((0, 0)),
+        coordinates=np.zeros((len(times), 0, 0)),
+        _small_gains=np.zeros((len(times), m, 0)),
+        _cross_gain=np.zeros((m, 0)),
+        _E=None,
+        residuals=np.zeros(len(times)),
+        error=0.0,
+        converged=True,
+        stats=Stats("dense"),
+    )
 
 
 def _complain(result: Trajectory, options: Options) -> None:
@@ -262,6 +278,8 @@ def differential_riccati(
     if (signs < 0).any():
         raise InputError("R must be positive definite: otherwise X may escape to infinity in finite time.")
     Z0 = _initial_factor(X0, n)
+    if not n:
+        return _without_states(times, B.shape[1])
     with session(A, E, checked, len(C) + Z0.shape[1]) as operators:
         result = _solve(operators, B, cost, Z0, times, checked)
     if result.error > (checked.tol if is_tol_given else HARMLESS):

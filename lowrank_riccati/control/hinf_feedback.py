@@ -15,8 +15,7 @@ from ..core.errors import ConvergenceError, InputError, NoSolutionError, Unstabl
 from ..core.results import LowRankSolution
 from ..solvers.options import Keywords
 from ..solvers.session import collective
-from ..systems.control import require_proper, riccati_options
-from ..systems.solver import opened
+from ..systems.control import lqr, opened_plant, require_proper, riccati_options
 from ..systems.system import System
 from .plant import LoopNorm, Plant, Projection
 
@@ -29,6 +28,8 @@ MARGINS = (4e-4, 4e-4, 1e-2, 1e-1, 1.0)
 MEASURABLE = 1e-5
 #: The full loop may differ from its projection by this share of the norm without a warning.
 AGREEMENT = 3e-4
+#: Beyond this share, the projection says nothing of the loop.
+ROUGHEST = 3e-2
 
 
 class _Design(NamedTuple):
@@ -36,6 +37,11 @@ class _Design(NamedTuple):
 
     projection: Projection
     norm: LoopNorm
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether the loop is stable, and its projection near enough to show where its peaks are."""
+        return self.norm.error <= ROUGHEST * self.norm.value < np.inf
 
     def keeps(self, gamma: float) -> bool:
         return self.norm.value <= gamma * (1 + MEASURABLE) and self.norm.error <= AGREEMENT * gamma
@@ -56,7 +62,7 @@ def _measured(plant: Plant, solution: LowRankSolution) -> _Design:
 
 
 def _attempt(plant: Plant, projection: Projection, gamma: float) -> _Design | None:
-    """Solve for a level at full size, from the projection's solution. Return None if no stable loop results.
+    """Solve for a level at full size, from the projection's solution. Return None if no loop is measured.
 
     If the iteration only spoils that start, the start itself is the design.
     """
@@ -70,7 +76,7 @@ def _attempt(plant: Plant, projection: Projection, gamma: float) -> _Design | No
     if not (designs and designs[0].keeps(gamma)):
         designs.append(_measured(plant, plant.with_gain(gamma, start)))
     best = min(designs, key=lambda design: design.norm.value + design.norm.error)
-    return best if np.isfinite(best.norm.value) else None
+    return best if best.is_measured else None
 
 
 def _least(plant: Plant, projection: Projection) -> tuple[_Design, float]:
@@ -94,8 +100,10 @@ def _least(plant: Plant, projection: Projection) -> tuple[_Design, float]:
     if best is not None:
         return best
     design = _measured(plant, plant.regulator)
-    if np.isinf(design.norm.value):
-        raise ConvergenceError("No gain was found whose loop can be shown to be stable.", plant.regulator)
+    if not design.is_measured:
+        raise ConvergenceError(
+            "No gain was found whose closed loop could be measured: reduce the plant first.", plant.regulator
+        )
     return design, design.norm.value
 
 
@@ -182,10 +190,11 @@ def hinf_feedback(
     if system.n and not F.any():
         raise InputError("disturbances is zero, so every gamma can be had. Use lqr.")
     gamma = None if gamma is None else checks.positive_number("gamma", gamma)
+    if not system.n:
+        return replace(lqr(system, **options), gamma=gamma or 0.0)
     D = np.hstack([system.D, np.zeros((system.p, F.shape[1]))])
-    with opened(
-        System(system.A, np.hstack([system.B, F]), system.C, D, system.E, system.dt), checked
-    ) as solver:
+    disturbed = System(system.A, np.hstack([system.B, F]), system.C, D, system.E, system.dt)
+    with opened_plant(disturbed, checked) as solver:
         require_proper(solver)
         plant = Plant(solver, system.m)
         return _for_least_level(plant) if gamma is None else _for_level(plant, gamma)

@@ -85,7 +85,7 @@ class Plant:
     def _best_effort(self, B: Matrix, C: Matrix, **terms: Any) -> LowRankSolution:
         """A solution that need not have settled: what it lacks shows when the loop is measured."""
         try:
-            return self._riccati(B, C, switch=False, **terms)
+            return self._riccati(B, C, **terms)
         except ConvergenceError as error:
             if not isinstance(error.partial, LowRankSolution):
                 raise
@@ -166,7 +166,9 @@ class Plant:
         solver = self._solver
         system = solver.system
         cost = checked_cost(system.C, system.m, R=self._weight(gamma), D=solver.D)
-        equation = riccati_equation(solver.operators, solver.pencil, system.B, cost, discrete=self._is_discrete)
+        equation = riccati_equation(
+            solver.operators, solver.pencil, system.B, cost, discrete=self._is_discrete
+        )
         assert start.Z is not None
         X = Factored.positive(equation.units.to_states(start.Z))
         K = equation.units.from_equations(equation.gain(X).T).T
@@ -179,7 +181,8 @@ class Plant:
         Near the least level the size of the gain is ill-conditioned, and may not settle, but its loop is not.
         """
         system = self._solver.system
-        solution = self._best_effort(system.B, system.C, D=self._solver.D, R=self._weight(gamma), X0=start)
+        terms = {"D": self._solver.D, "R": self._weight(gamma), "X0": start}
+        solution = self._best_effort(system.B, system.C, is_candidate=True, **terms)
         assert solution.K is not None
         return replace(solution, K=solution.K[: self._controls], gamma=gamma)
 

@@ -15,6 +15,7 @@ from ..core.factors import Factored, column_norms, gram, principal_components
 from ..core.linalg import EPS, Matrix, Vector, adjoint, hermitian_part
 from ..core.parallel import Workers
 from ..iterations.problem import Problem
+from ..iterations.spectrum import unstable_modes
 from ..pencils.base import Pencil
 from ..pencils.feedback import close_loop
 from ..pencils.scaling import Units
@@ -132,6 +133,9 @@ class Lyapunov(Equation):
 class Riccati(Equation):
     """An equation with a quadratic term and a gain, on the adjoint pencil, with W = C*."""
 
+    #: Whether the caller measures the closed loop itself.
+    is_candidate = False
+
     def __init__(self, pencil: Pencil, B: Matrix, cost: Cost, discrete: bool) -> None:
         super().__init__(pencil, adjoint(cost.C), cost.weight, discrete)
         self.cost = cost._replace(
@@ -205,6 +209,12 @@ class Riccati(Equation):
             or self.rest(X[:0]).weighted_norm(weights)
         )
 
+    def _may_be_critical(self) -> bool:
+        """The closed loop of a plain equation has a pole on the axis only where the plant has one."""
+        if self.is_candidate:
+            return False
+        return not self.is_plain or bool(len(unstable_modes(self.pencil).values))
+
     def solve_densely(self, F: Matrix, E: Matrix | None) -> Factored:
         from ..dense.iterations.driver import Options
         from ..dense.public.arguments import riccati_equation
@@ -222,7 +232,7 @@ class Riccati(Equation):
         small = riccati_equation(self.discrete, F, hermitian_part(Q.to_dense()), None, self.B, self.R, S, E)
         outcome = solve_riccati(small, Options())
         # The residual is judged by the driver, in the user's units.
-        solution = outcome.announce() if outcome.is_critical else outcome.solution
+        solution = outcome.announce() if outcome.is_critical and self._may_be_critical() else outcome.solution
         X = Factored.graded(solution.X)
         K = solution.K
         if self.is_plain and K is not None and X[X.signs < 0].norm() > 1e3 * EPS * X.norm():

@@ -123,13 +123,14 @@ def solve_riccati(
     X0: Any = None,
     gain_only: bool = False,
     goal: Goal = GAIN_GOAL,
-    switch: bool = True,
+    is_candidate: bool = False,
 ) -> LowRankSolution:
     """Solve the control equation of the plant `pencil`, or if not `transposed` that of its adjoint.
 
     The data and the result are in the user's units. Three routes are tried in turn: the dense back end for a
     small plant, a projection for a lightly damped structure, and the low-rank iterations for all the rest.
-    Without `switch`, no Krylov method takes over where ADI stagnates.
+    With `is_candidate` the caller measures the closed loop itself, so no doubt about that is voiced, and no
+    Krylov method takes over where ADI stagnates.
     """
     n, m = B.shape
     cost = checked_cost(C, m, weight, R, S, D)
@@ -152,6 +153,7 @@ def solve_riccati(
         transposed=transposed,
         needs_standard_form=K0 is not None or not suits_dense_back_end,
     )
+    equation.is_candidate = is_candidate
     equation.goal = goal if B.any() else None
     needs_convexity = gain_only or K0 is not None or options.method == "newton_adi"
     if needs_convexity and not (equation.has_definite_R and np.all(equation.standard.J > 0)):
@@ -163,7 +165,7 @@ def solve_riccati(
         K0 = equation.units.to_equations(checks.dense_matrix("K0", K0, m, n).T).T
     if K0 is not None and equation.is_real and np.iscomplexobj(K0):
         raise InputError("K0 is complex, but the equation is real.")
-    driver = Driver(equation.pencil, options, is_small, switch)
+    driver = Driver(equation.pencil, options, is_small, switch=not is_candidate)
     X = initial_guess(equation, X0)
 
     # The first route. It declines a plant that is too stiff for it.

@@ -1,13 +1,16 @@
 """The linear-quadratic regulator and the Kalman filter."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
 
 from ..core import checks
 from ..core.errors import InputError
-from ..core.factors import Factored
-from ..core.linalg import Matrix, adjoint
+from ..core.factors import Factored, column_norms
+from ..core.linalg import Matrix, Vector, adjoint
 from ..core.results import LowRankSolution
 from ..pencils.descriptor import DescriptorPencil
 from ..solvers.cost import Cost
@@ -21,6 +24,30 @@ from .system import System
 def riccati_options(system: System, keywords: SharedKeywords) -> Options:
     """Check the system, and the options of its Riccati equations."""
     return Options.parse(keywords, RICCATI_METHODS, discrete=require_system(system).dt is not None)
+
+
+def _sizes(M: Matrix) -> Vector:
+    """The power of two that is nearest to each column's norm."""
+    norms = column_norms(M)
+    return np.exp2(np.round(np.log2(np.where(norms > 0, norms, 1))))
+
+
+@contextmanager
+def opened_plant(system: System, options: Options) -> Iterator[SystemSolver]:
+    """Open a plant, in units that serve all of its ports alike if it has a feedthrough.
+
+    The output of a steep weight is huge only by what its D cancels, and must not drown the others.
+    """
+    if not system.D.any():
+        with opened(system, options) as solver:
+            yield solver
+        return
+    inputs = _sizes(system.B)
+    outputs = _sizes(system.C.T)[:, None]
+    channels = outputs * inputs
+    even = System(system.A, system.B / inputs, system.C / outputs, system.D / channels, system.E, system.dt)
+    with opened(even, options) as solver:
+        yield replace(solver, system=system, polynomial=[channels * M for M in solver.polynomial])
 
 
 def require_proper(solver: SystemSolver) -> None:
@@ -125,7 +152,7 @@ def lqr(
     >>> lqr(System([[0.0]], [1], [3])).K.round(12)
     array([[3.]])
     """
-    with opened(system, riccati_options(system, options)) as solver:
+    with opened_plant(system, riccati_options(system, options)) as solver:
         return optimal(solver, False, R, S, weight, K0=K0, X0=X0, gain_only=gain_only)
 
 
@@ -190,5 +217,5 @@ def kalman(
     if noise is not None:
         G = checks.dense_matrix("noise", noise, rows=require_system(system).n)
         system = System(system.A, G, system.C, None, system.E, system.dt)
-    with opened(system, riccati_options(system, options)) as solver:
+    with opened_plant(system, riccati_options(system, options)) as solver:
         return optimal(solver, True, R, S, weight, K0=K0, X0=X0, gain_only=gain_only)
