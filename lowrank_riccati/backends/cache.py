@@ -64,6 +64,15 @@ class Factorizations:
         batch = self.engine.batch
         return min(max(batch, threads * max(batch // 2, 1)), self.capacity)
 
+    def has_lanes_for(self, shifts: int, columns: int) -> bool:
+        """Whether multigrid solves for so many columns at so many shifts in the time of one."""
+        engine = self.engine
+        return (
+            not engine.exact
+            and engine.batch > 1
+            and shifts * columns <= engine.batch * self._resources.workers.count
+        )
+
     @property
     def capacity(self) -> int:
         """How many factorizations like those seen so far fit in the budget."""

@@ -129,8 +129,8 @@ def _model(size: int, seed: int) -> _Model:
 
 
 def _names() -> dict[str, Any]:
-    numbers = range(1, len(DIES) + 1)
-    return {"input_names": [f"power{k}" for k in numbers], "output_names": [f"die{k}" for k in numbers]}
+    dies = range(1, len(DIES) + 1)
+    return {"input_names": [f"power{k}" for k in dies], "output_names": [f"die{k}" for k in dies]}
 
 
 def chip_package(

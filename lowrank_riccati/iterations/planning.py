@@ -143,7 +143,7 @@ class Planner:
         self._step = np.array([real.solve(columns), nonreal.solve(columns)]) / self._threads
         self._step += overhead * columns * np.array([1, 2])
         self._setup = np.array([real.factorization, nonreal.factorization])
-        if inputs:
+        if inputs and not cache.has_lanes_for(self._group, columns + inputs):
             self._setup += [real.solve(inputs), nonreal.solve(inputs)]
         # Rent or buy: a run that has spent more on steps than on factorizations was mispredicted, and may be
         # again. So steps are priced higher by that ratio.

@@ -6,13 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from ..backends.protocol import SingularShift
-from ..core.factors import combine, inner
+from ..core.factors import beside, column_norms, combine, inner
 from ..core.linalg import Matrix
 from ..core.parallel import GRAIN
 from .base import Pencil, Wrapper
 
 #: The most corrections of one solve.
 REFINEMENTS = 3
+#: The ratio of ‖L y‖ to ‖W‖ up to which the two may be solved for to the same accuracy.
+MILD_FEEDBACK = 4.0
 
 
 class ClosedLoop(Wrapper):
@@ -81,10 +83,35 @@ class ClosedLoop(Wrapper):
         solutions = self.base.solve(shifts, [corrected for corrected, _, _ in prepared], accuracy)
         return [(V, y, growth) for V, (_, y, growth) in zip(solutions, prepared, strict=True)]
 
+    def _beside_feedback(
+        self, shifts: Sequence[complex], sides: list[Matrix], accuracy: float
+    ) -> list[Matrix] | None:
+        """V = M⁻¹ W + M⁻¹ L y, without F, for a multigrid that has idle lanes for L.
+
+        Returns None if L y is so large that the errors of its solve would matter.
+        """
+        workers, lengths = self.resources.workers, column_norms(self.L)
+        solutions = []
+        blocks = self.base.solve(shifts, [beside(W, self.L) for W in sides], accuracy)
+        for shift, W, block in zip(shifts, sides, blocks, strict=True):
+            seen, loop = np.hsplit(inner(self.G, block, workers), [W.shape[1]])
+            try:
+                y = np.linalg.solve(np.eye(len(loop)) - loop, seen)
+            except np.linalg.LinAlgError:
+                raise SingularShift(self.cache_shift(shift)) from None
+            if np.linalg.norm(lengths @ np.abs(y)) > MILD_FEEDBACK * np.linalg.norm(W):
+                return None
+            solutions.append(combine(block, np.vstack([np.eye(W.shape[1]), y]), workers))
+        return solutions
+
     def solve(
         self, shifts: Sequence[complex], W: Matrix | list[Matrix], accuracy: float = 0.0
     ) -> list[Matrix]:
         sides = W if isinstance(W, list) else [W] * len(shifts)
+        if self.factorizations.has_lanes_for(len(shifts), sides[0].shape[1] + self.L.shape[1]):
+            together = self._beside_feedback(shifts, sides, accuracy)
+            if together is not None:
+                return together
         error = 1e-14 if self.factorizations.engine.exact else accuracy
         allowed = max(accuracy, 1e-13)
         sweeps = dict(enumerate(self._sweep(shifts, sides, accuracy)))
