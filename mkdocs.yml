@@ -15,7 +15,7 @@ validation:
   omitted_files: warn
 nav:
   - Home: index.md
-  - Using it: [tutorial.md, examples.md, reduction.md, control.md, trust.md, command.md]
+  - Using it: [tutorial.md, examples.md, reduction.md, modes.md, parametric.md, simulation.md, control.md, trust.md, command.md]
   - Models: [files.md, exports.md, circuits.md, descriptor.md, samples.md]
   - Solvers: [equations.md, methods.md, backends.md, dense.md]
   - Other libraries: [interop.md, migration.md]

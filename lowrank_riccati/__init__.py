@@ -22,6 +22,7 @@ from .core.results import LowRankSolution, Progress, Stats, SylvesterSolution
 from .reduction.balanced import balanced_truncation
 from .reduction.irka import irka
 from .reduction.lqg import lqg_balanced_truncation
+from .reduction.modal import modal_truncation
 from .reduction.norms import h2_norm, hankel_singular_values
 from .reduction.parametric.reduce import parametric_reduction
 from .reduction.result import Reduction
@@ -83,6 +84,7 @@ __all__ = [
     "lqg_balanced_truncation",
     "lqr",
     "lyapunov",
+    "modal_truncation",
     "modes",
     "parametric_reduction",
     "plot",
