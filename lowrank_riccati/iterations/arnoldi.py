@@ -33,8 +33,6 @@ STEP_COST = 5e5
 ENTRY_COST = 2.0
 #: A pole serves a point if, as a preconditioner for it, it leaves a condition number below this.
 SERVES = 20.0
-#: The relative residual of iterative solves.
-ACCURACY = 1e-10
 #: A solve of which less than this is left beside the others of its batch is dropped.
 DEPENDENT = 1e-5
 
@@ -64,13 +62,20 @@ class RationalArnoldi:
     """An orthonormal basis V with the relations (T − σⱼ)⁻¹ V tⱼ = V cⱼ.
 
     It sees the moduli from `floor` to about `top`. The invariant subspace `locked` is factored out, so that
-    only other eigenvalues show.
+    only other eigenvalues show. Iterative solves end at the relative residual `accuracy`.
     """
 
     def __init__(
-        self, pencil: Pencil, start: Matrix, top: float, floor: float, locked: Matrix | None = None
+        self,
+        pencil: Pencil,
+        start: Matrix,
+        top: float,
+        floor: float,
+        locked: Matrix | None = None,
+        accuracy: float = 1e-10,
     ) -> None:
         self.pencil = pencil
+        self._accuracy = accuracy
         self.top = top
         self.floor = floor
         #: The nominal nanoseconds spent on steps since the last new pole.
@@ -163,7 +168,7 @@ class RationalArnoldi:
         sources = np.column_stack([self._continuation(pole) for pole in poles])
         sides = [pencil.project_left(pencil.apply_E(self._lift(source[:, None]))) for source in sources.T]
         shifts = [-pole if pole.imag else -pole.real for pole in poles]
-        solves = pencil.solve(shifts, sides, ACCURACY)
+        solves = pencil.solve(shifts, sides, self._accuracy)
         parts = [
             beside(X.real, X.imag) if self._is_real and pole.imag else X
             for pole, X in zip(poles, solves, strict=True)
@@ -341,6 +346,18 @@ class RationalArnoldi:
         best = 0 if conditions[0] < SERVES / 2 else conditions.argmin()
         return complex(candidates[best]), float(conditions[best])
 
+    def _with_spare_lanes(self, poles: list[complex], kept: Vector) -> list[complex]:
+        """Fill a batch with kept poles that lie apart from the others. In vector lanes they cost no time."""
+        lanes = self.pencil.factorizations.lanes
+        if lanes <= self._workers.count or any(pole.imag for pole in poles):
+            return poles
+        poles = list(poles)
+        for pole in map(complex, kept):
+            is_apart = all(abs(pole - other) > 0.5 * max(abs(pole), abs(other)) for other in poles)
+            if is_apart and not pole.imag and pole.real > 0 and len(poles) < lanes:
+                poles.append(pole)
+        return poles
+
     def _approach(self, points: Vector, ritz: Ritz) -> None:
         """Take a batch of steps towards excluding the `points`, of which the most urgent comes first.
 
@@ -371,7 +388,7 @@ class RationalArnoldi:
             if pole not in poles:
                 poles.append(pole)
                 is_waiting &= self._condition(points, np.array([pole]), ritz)[:, 0] > SERVES / 4
-        self._step(poles)
+        self._step(self._with_spare_lanes(poles, at_hand[np.argsort(conditions.min(axis=0))]))
         self._spent += STEP_COST + len(poles) * (costs.solve(1) + ENTRY_COST * self._columns.matrix.size)
 
     def exclude(self, points: Vector, ritz: Ritz, in_order: bool = False) -> bool:

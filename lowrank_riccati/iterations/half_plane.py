@@ -23,6 +23,8 @@ SMALL = 300
 AFFORDABLE = 1500
 #: Which side a Ritz value lies on is left to `confirm` if its damping ratio is below this.
 UNDECIDED = 1e-8
+#: The relative residual of iterative solves, which leave ten times as much undecided.
+ACCURACY = 1e-6
 #: The ratio of the largest modulus to the least that one basis can tell from infinity and from zero.
 RANGE = 1e9
 #: Ritz values this factor above the pencil's larger eigenvalues are infinite ones, stirred up by rounding.
@@ -81,7 +83,8 @@ class HalfPlaneSearch:
     def _margins(self, ritz: Ritz) -> Vector:
         """How far left of the axis each Ritz value must lie to be taken for stable."""
         moduli = np.abs(ritz.values)
-        return np.where(moduli < self.zero, self.zero, UNDECIDED * moduli)
+        is_exact = not self._bases or self.pencil.factorizations.engine.exact
+        return np.where(moduli < self.zero, self.zero, (UNDECIDED if is_exact else 10 * ACCURACY) * moduli)
 
     def _judge(self, ritz: Ritz, is_dense: bool = False) -> None:
         """Confirm the Ritz values that are clearly right of the axis, or have converged next to it."""
@@ -162,7 +165,7 @@ class HalfPlaneSearch:
         for level in count(first):
             if level not in self._bases:
                 floor = max(min(least_modulus(self.pencil), top / 1e3), top / RANGE)
-                self._bases[level] = RationalArnoldi(self.pencil, self._start, top, floor)
+                self._bases[level] = RationalArnoldi(self.pencil, self._start, top, floor, accuracy=ACCURACY)
                 self._bases[level].begin()
             is_dealt_with, sees_slower = self._search_scale(level, band)
             is_complete &= is_dealt_with

@@ -7,12 +7,17 @@ half-width. So the search that proves stability also brings up every sharp pole,
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
 
+from ..backends.protocol import SingularShift
 from ..core.errors import ConvergenceError
-from ..core.linalg import Matrix, Vector, adjoint
+from ..core.linalg import Matrix, Sparse, Vector, adjoint
 from ..pencils.base import Pencil
+from ..pencils.geometry import is_diagonal
+from ..pencils.matrices import MatrixPencil
 from .arnoldi import norm_weights, random_state
 from .eigenpairs import Eigenpair, confirm, least_modulus
+from .gauge import near_zero_shift
 from .half_plane import Band, HalfPlaneSearch
 from .invariant import deflate
 from .ritz import distances
@@ -20,6 +25,8 @@ from .spectrum import LARGEST_BASIS, Modes
 
 #: A pole is sharp if its damping ratio is below this.
 SHARP = 1e-2
+#: Poles that are all shown to have a higher damping ratio than this are too broad to hide.
+WELL_DAMPED = 2e-3
 #: The most sharp poles that are confirmed, each by a factorization. The sharpest come first.
 MOST_CONFIRMED = 128
 #: A port leaves a mode alone if its relative component along it is below this.
@@ -122,6 +129,32 @@ def _poles(pencil: Pencil, pairs: list[Eigenpair], ports: Ports | None, is_compl
     )
 
 
+def least_damping(pencil: Pencil) -> float:
+    """A lower bound on all damping ratios, if E is diagonal and A couples only by positive flows. Else zero.
+
+    Such are finite differences and finite volumes for convection and diffusion. The bound is that of
+    Gershgorin's discs, after a scaling by the steady state of a uniform source, which takes one solve.
+    """
+    if not isinstance(pencil, MatrixPencil) or pencil.is_complex or not pencil.n:
+        return 0.0
+    A: Sparse = pencil.A
+    E: Sparse = sp.eye_array(pencil.n, format="csr") if pencil.E is None else pencil.E
+    if not (sp.issparse(A) and sp.issparse(E) and is_diagonal(E)):
+        return 0.0
+    masses = E.diagonal()[:, None]
+    rates = -A.diagonal()[:, None]
+    if (masses <= 0).any() or (rates <= 0).any() or np.count_nonzero(A.data < 0) > pencil.n:
+        return 0.0
+    try:
+        (state,) = pencil.solve([near_zero_shift(pencil)], -masses, 1e-4)
+    except (SingularShift, ConvergenceError):
+        return 0.0
+    if (state <= 0).any():
+        return 0.0
+    radii = 1 + pencil.apply_A(state) / (rates * state)
+    return float(np.sqrt(max(1 - radii.max() ** 2, 0)))
+
+
 def _sharp_pairs(search: HalfPlaneSearch, band: Band | None, known: Vector) -> tuple[list[Eigenpair], bool]:
     """Confirm the resonances that the search has met. Also return whether these are all."""
     low, high = band or (0.0, np.inf)
@@ -159,7 +192,7 @@ def poles_near_axis(
     incomplete, at the first modes that grow or lie at zero and that the ports reach: deflate them to go on.
     """
     known = np.zeros(0, complex) if known is None else known
-    if pencil.hermitian and pencil.surely_stable():
+    if (pencil.hermitian and pencil.surely_stable()) or least_damping(pencil) > WELL_DAMPED:
         return _poles(pencil, [], ports)
     # Each sharp pole takes two vectors to find, and as many to tell it from its neighbours.
     largest_basis = min(2 * LARGEST_BASIS + 2 * int(np.sum(-known.real < 10 * SHARP * np.abs(known))), 800)

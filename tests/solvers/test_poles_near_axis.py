@@ -10,7 +10,7 @@ from pole_models import chain, with_modes
 
 import lowrank_riccati as lr
 from lowrank_riccati.iterations.arnoldi import RationalArnoldi, random_state
-from lowrank_riccati.iterations.poles import poles_near_axis
+from lowrank_riccati.iterations.poles import least_damping, poles_near_axis
 from lowrank_riccati.pencils.energy import is_dissipative
 from lowrank_riccati.solvers.options import Options
 from lowrank_riccati.systems.solver import opened
@@ -80,15 +80,35 @@ def test_the_search_goes_on_behind_an_unstable_mode_that_the_ports_leave_alone()
 
 
 def test_the_search_costs_little_without_resonances_and_nothing_if_the_pencil_is_definite():
-    poles, resources = search(lr.gallery.convection_diffusion(60))
-    assert (len(poles), poles.is_complete) == (0, True)
-    assert resources.solves <= 40
+    s = lr.gallery.convection_diffusion(60)
+    for model, most in [(s, 1), (with_modes(s, [-500 + 500j], 1.0), 45)]:
+        poles, resources = search(model)
+        assert (len(poles), poles.is_complete) == (0, True)
+        assert resources.solves <= most
     assert search(lr.gallery.heat(60))[1].solves == 0
 
 
 @pytest.mark.slow
 def test_a_search_among_too_many_resonances_says_that_it_is_incomplete():
     assert not search(chain(900, alpha=1e-4))[0].is_complete
+
+
+@pytest.mark.parametrize(("size", "leak"), [(10, 0.1), (300, 1e-3), (300, -1e-2)])
+def test_the_bound_on_damping_holds_for_a_ring_of_lags(size, leak):
+    ring = sp.diags_array([-1 - leak, 1.0, 1.0], offsets=[0, 1, 1 - size], shape=(size, size))
+    poles = np.exp(2j * np.pi * np.arange(size) / size) - 1 - leak
+    least = max((-poles.real / np.abs(poles)).min(), 0)
+    with opened(lr.System(ring, np.ones(size), np.ones(size)), Options(workers=1)) as solver:
+        assert 0.8 * least <= least_damping(solver.pencil) <= least
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("real_part", [-2e-5, 2e-5])
+def test_an_iterative_back_end_finds_a_sharp_pole_too(real_part):
+    s = with_modes(lr.gallery.convection_diffusion(40), [real_part + 200j], 1e-5)
+    with opened(s, Options(workers=1, backend="amg")) as solver:
+        poles = poles_near_axis(solver.pencil, None, solver.ports)
+    assert poles.values.real == pytest.approx([real_part], rel=1e-2)
 
 
 def test_no_eigenvalue_is_ever_excluded():
