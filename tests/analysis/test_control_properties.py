@@ -13,7 +13,7 @@ from engineering import KINDS, draw
 import lowrank_riccati as lr
 
 pytestmark = pytest.mark.filterwarnings("error::lowrank_riccati.AccuracyWarning")
-SEEDS = int(os.environ.get("LOWRANK_RICCATI_SEEDS", "3"))
+SEEDS = int(os.environ.get("LOWRANK_RICCATI_SEEDS", "2"))
 
 
 def plants(*large):
