@@ -9,7 +9,7 @@ from ..core.errors import Error
 from ..core.factors import Factored, column_norms, combine, inner
 from ..core.linalg import EPS, Matrix, Vector, adjoint
 from .problem import Problem, Step
-from .spectrum import solve_small
+from .ritz import solve_small
 from .subspace import Subspace
 
 

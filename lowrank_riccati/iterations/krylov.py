@@ -16,9 +16,10 @@ from .eigenpairs import typical_modulus
 from .galerkin import Projected, dominant, project
 from .planning import Planner
 from .problem import Problem, Step
+from .ritz import ritz_pairs, solve_small
 from .shifts import AdaptiveShifts
 from .spectral_model import SpectralModel
-from .spectrum import StabilityWatch, ritz_pairs, solve_small
+from .spectrum import StabilityWatch
 from .subspace import Subspace
 
 

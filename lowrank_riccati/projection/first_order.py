@@ -15,9 +15,6 @@ from ..pencils.matrices import multiply
 from .surrogate import Surrogate, is_dissipative
 from .sweep import Band, StateSpace
 
-#: The widest ratio between neighbours among the first poles.
-LADDER = 1e4
-
 
 def pencil_frequency(frequency: float, dt: float | None) -> float:
     """Where an angular frequency lies on the axis of the pencil, which with a step is a Cayley transform."""
@@ -77,7 +74,7 @@ class FirstOrderSpace:
             rungs = middle * np.geomspace(1, ratio, int(np.log(ratio) / np.log(100)) + 1)
             return [*rungs[1:].tolist(), self.pole_at(middle, 0.1)]
         zero = min(-near_zero_shift(self._pencil), 1e-9 * top)
-        return [zero, top] if band else [zero, top / LADDER, top]
+        return [zero, top]
 
     def grow(self, pole: complex, steps: int) -> None:
         with self._pencil.resources.phase("orthogonalization"):

@@ -263,13 +263,13 @@ class Refinement:
         message = f"The model has no low-rank approximation {where}, as is typical of weak damping: {reason}."
         return Setback(reason, NoLowRank(f"{message} {remedy}, or loosen tol."), lacks_low_rank=True)
 
-    def _wants_pole(self, accuracy: float) -> bool:
-        """Rent or buy: a pole is due once slow rounds have cost its price, unless two more will do."""
+    def _wants_pole(self) -> bool:
+        """Rent or buy: a pole is due once slow rounds have cost its price."""
         errors = self.history
         if not errors or np.isinf(self._estimate.relative):
             return False
         gain = errors[-2] / errors[-1] if len(errors) > 1 else 1.0
-        is_slow = gain < GOOD_GAIN and errors[-1] > accuracy * gain**2
+        is_slow = gain < GOOD_GAIN
         price = self.space.pole_price * self.space.factorizations.costs(True).factorization
         return is_slow and self._spent > price
 
@@ -322,7 +322,7 @@ class Refinement:
         while self.latest is None or not (self.is_final or self._estimate.relative <= accuracy):
             if self._is_hopeless(accuracy):
                 return self._verdict(accuracy)
-            if self._wants_pole(accuracy):
+            if self._wants_pole():
                 self.add_pole(self._estimate.worst_frequency)
             self._round()
         return self.latest

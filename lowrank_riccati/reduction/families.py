@@ -20,8 +20,8 @@ from .truncate import resolved
 
 #: The weight of the frequency zero against that of the whole band, if the static gain is to be kept.
 STATIC_WEIGHT = 1e4
-#: The error does not fall monotonically, so the search tries this many sizes below the one that it has found.
-SECOND_LOOK = 3
+#: The largest members may be spoilt by rounding, so the search tries this many before it gives up.
+SECOND_LOOK = 12
 
 
 class Family(NamedTuple):
@@ -189,11 +189,10 @@ class Search:
             found = self._candidate(index, size)
             return found is not None and found.prediction.peak <= error
 
-        least = self._families[index].least
-        low = high = least
+        low = high = self._families[index].least
         while not meets(high):
             if high >= most:
-                return next(filter(meets, range(most, max(low, most - 4 * SECOND_LOOK), -1)), None)
+                return next(filter(meets, range(most, max(low, most - SECOND_LOOK), -1)), None)
             low = high
             high = min(max(2 * high, 4), most)
         while high - low > 1:
@@ -202,7 +201,7 @@ class Search:
                 high = middle
             else:
                 low = middle
-        return next(filter(meets, range(max(high - SECOND_LOOK - 1, least), high + 1)))
+        return high
 
     def within(self, error: float) -> Candidate | None:
         """The smallest model with at most this error, or else the most accurate of the largest."""
