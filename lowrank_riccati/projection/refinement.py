@@ -135,7 +135,8 @@ class Refinement:
         self._view = view
         self._report = report
         self._energy = energy
-        self._pole: complex | None = None
+        #: The poles of the next round.
+        self._poles: list[complex] = []
         #: The pole of each step in the latest round.
         self._steps: list[complex] = []
         #: The nominal nanoseconds spent since the latest pole was chosen.
@@ -164,12 +165,15 @@ class Refinement:
         self.is_final = False
         self._estimate = self._estimate._replace(relative=np.inf)
 
-    def add_pole(self, frequency: float) -> None:
-        """Let the next round work at this frequency."""
+    def _pole_for(self, frequency: float) -> complex:
         rates = np.zeros(0) if self.latest is None else self.latest.sweep.rates
         nearby = rates[np.abs(np.abs(rates.imag) - abs(frequency)) < 0.3 * abs(frequency)]
         is_resonant = (np.abs(nearby.real) < NARROW * np.abs(nearby)).any()
-        self._pole = self.space.pole_at(frequency, OFFSET if is_resonant else None)
+        return self.space.pole_at(frequency, OFFSET if is_resonant else None)
+
+    def add_pole(self, *frequencies: float) -> None:
+        """Let the next round work at these frequencies."""
+        self._poles = [self._pole_for(frequency) for frequency in frequencies]
         self._spent = 0.0
         self._unsettle()
 
@@ -190,7 +194,6 @@ class Refinement:
             space.grow(pole, steps)
         except SingularShift:
             space.grow(pole + OFFSET * abs(pole), steps)
-        self._pole = pole
         self._steps += [pole] * steps
         solve = space.factorizations.costs(bool(pole.imag)).solve(space.width)
         self._spent += steps * (solve + ORTHOGONALIZATION * space.n * space.dimension * space.width)
@@ -199,13 +202,16 @@ class Refinement:
         """Take one round of steps."""
         space = self.space
         self._steps = []
-        if self._pole is None:
+        if not self._poles:
             poles = space.first_poles(self.band)
             for pole in poles:
                 self._grow(pole, LEAST_STEPS if len(poles) < 3 else 1)
+            self._poles = poles[-1:]
         else:
-            width = space.width * (2 if self._pole.imag else 1)
-            self._grow(self._pole, max(LEAST_STEPS, int(GROWTH * space.dimension / width)))
+            width = space.width * sum(2 if pole.imag else 1 for pole in self._poles)
+            steps = max(LEAST_STEPS, int(GROWTH * space.dimension / width))
+            for pole in self._poles:
+                self._grow(pole, steps)
         self._spent += 30 * space.dimension**3
 
     def _compare(self, previous: Surrogate, current: Surrogate) -> _Comparison:
@@ -263,15 +269,24 @@ class Refinement:
         message = f"The model has no low-rank approximation {where}, as is typical of weak damping: {reason}."
         return Setback(reason, NoLowRank(f"{message} {remedy}, or loosen tol."), lacks_low_rank=True)
 
-    def _wants_pole(self) -> bool:
-        """Rent or buy: a pole is due once slow rounds have cost its price."""
+    def _new_frequencies(self) -> list[float]:
+        """Where the next poles are due. Rent or buy: slow rounds must have cost as much as they do."""
         errors = self.history
-        if not errors or np.isinf(self._estimate.relative):
-            return False
-        gain = errors[-2] / errors[-1] if len(errors) > 1 else 1.0
-        is_slow = gain < GOOD_GAIN
-        price = self.space.pole_price * self.space.factorizations.costs(True).factorization
-        return is_slow and self._spent > price
+        estimate = self._estimate
+        if not errors or estimate.profile is None or np.isinf(estimate.relative):
+            return []
+        is_slow = len(errors) < 2 or errors[-2] < GOOD_GAIN * errors[-1]
+        space = self.space
+        affordable = int(self._spent / (space.pole_price * space.factorizations.costs(True).factorization))
+        if not (is_slow and affordable):
+            return []
+        count = min(affordable, int(GROWTH * space.dimension / (2 * LEAST_STEPS * space.width)))
+        if self.band is None or count < 2:
+            return [estimate.worst_frequency]
+        # A band with hundreds of resonances is shared out evenly among several poles.
+        grid, gaps, _ = estimate.profile
+        unsettled = grid[gaps > gaps.max() * min(1e-3, 1e-6 / estimate.relative)]
+        return np.quantile(unsettled, (np.arange(count) + 0.5) / count, method="nearest").tolist()
 
     def _round(self) -> None:
         """Enlarge the space, project, and estimate the error by the change."""
@@ -290,8 +305,8 @@ class Refinement:
             errors = self.history
             errors.append(self._estimate.relative)
             self._dimensions.append(space.dimension)
-            noise = _noise(self.latest.sweep.rates)
-            self.is_final = len(errors) > 3 and min(errors[:-3]) < min(noise, 2 * min(errors[-3:]))
+            has_stalled = len(errors) > 3 and min(errors[:-3]) < 2 * min(errors[-3:])
+            self.is_final = has_stalled and min(errors) < _noise(self.latest.sweep.rates)
             self._report(Progress(len(errors), errors[-1], space.dimension, "projection"))
 
     def _movement(self, rate: complex) -> float:
@@ -317,12 +332,18 @@ class Refinement:
         slowest = float(np.abs(rates).min())
         return split(self.latest, slowest, lambda rate: self._movement(rate) > allowed)[1]
 
+    def _meets(self, accuracy: float) -> bool:
+        """The estimate belongs to the last surrogate but one. If rounds are dear, a near miss will do."""
+        leeway = 2.5 if self.space.dimension >= PATIENCE else 1.0
+        return self._estimate.relative <= leeway * accuracy
+
     def settle(self, accuracy: float) -> Surrogate | Setback:
         """Return the judged part of a surrogate whose estimated relative error is within `accuracy`."""
-        while self.latest is None or not (self.is_final or self._estimate.relative <= accuracy):
+        while self.latest is None or not (self.is_final or self._meets(accuracy)):
             if self._is_hopeless(accuracy):
                 return self._verdict(accuracy)
-            if self._wants_pole():
-                self.add_pole(self._estimate.worst_frequency)
+            frequencies = self._new_frequencies()
+            if frequencies:
+                self.add_pole(*frequencies)
             self._round()
         return self.latest

@@ -6,7 +6,7 @@ projection in energy coordinates is less compact, and keeps stability, passivity
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -182,13 +182,13 @@ class Search:
                 return best
         return None
 
+    def _meets(self, index: int, error: float, size: int) -> bool:
+        found = self._candidate(index, size)
+        return found is not None and found.prediction.peak <= error
+
     def _least_size(self, index: int, error: float, most: int) -> int | None:
         """By doubling and bisection."""
-
-        def meets(size: int) -> bool:
-            found = self._candidate(index, size)
-            return found is not None and found.prediction.peak <= error
-
+        meets = partial(self._meets, index, error)
         low = high = self._families[index].least
         while not meets(high):
             if high >= most:
@@ -208,7 +208,10 @@ class Search:
         best: Candidate | None = None
         for index, family in enumerate(self._families):
             most = family.most if best is None else min(family.most, (best.order - 1) // family.step)
-            size = self._least_size(index, error, most) if most >= family.least else None
+            # A later family is searched only if it beats the best so far.
+            if most < family.least or (best is not None and not self._meets(index, error, most)):
+                continue
+            size = self._least_size(index, error, most)
             if size is not None:
                 best = self._candidate(index, size)
         if best is not None:

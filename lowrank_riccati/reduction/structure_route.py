@@ -85,7 +85,7 @@ class StructureRoute(RefinedRoute):
 
     @property
     def _is_variational(self) -> bool:
-        """Whether a projection's pole that is not stable proves one of the structure's, by the minimax principle."""
+        """Whether an unstable pole of a projection proves one of the structure, by the minimax principle."""
         matrices = self.structure.matrices
         is_hermitian = matrices.has_hermitian_stiffness and matrices.has_hermitian_damping
         return is_hermitian and matrices.least_damping is not None
