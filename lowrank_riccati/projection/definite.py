@@ -15,20 +15,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..backends.family import evaluate
 from ..core.factors import Columns, Factored, beside, combine, inner
 from ..core.linalg import Matrix, Vector, adjoint, hermitian_part
 from ..core.results import Progress
+from ..kernels.terms import Terms
 from ..pencils.matrices import MatrixPencil, multiply
 from .surrogate import Surrogate
 from .sweep import Band, StateSpace, gains
 
 #: The relative error of a solve, in the energy norm.
-ROUGH = 0.03
+ROUGH = 0.01
 #: The widest ratio between two of the first frequencies.
 LADDER = 16.0
-#: The constant before Zolotarev's rate.
-ZOLOTAREV = 4.0
+#: The error that a solve leaves is taken to be this many times what the theory gives.
+CAUTION = 5.0
 #: A direction is left out if its error is below this share of what is allowed.
 NEGLIGIBLE = 0.3
 #: A vector of which less than this share of the energy is new would add only rounding errors.
@@ -54,7 +54,7 @@ class Gap(NamedTuple):
     @property
     def rate(self) -> float:
         """The share of the error that is left by solves which lie this much closer together."""
-        return float(ZOLOTAREV * np.exp(-2 * np.pi**2 / np.log(self.high / self.low)) + ROUGH**2)
+        return CAUTION * float(np.exp(-2 * np.pi**2 / np.log(self.high / self.low)) + ROUGH**2)
 
 
 class _Measurement(NamedTuple):
@@ -102,8 +102,10 @@ class DefiniteProjection:
         self._outputs = slice(self._ports.shape[1] - F.shape[1], None)
         self._sides = [self._inputs, self._outputs][: len(sides)]
 
-        room = pencil.resources.available // (32 * pencil.n)
-        self._basis = Columns(pencil.n, float, min(40 * self._ports.shape[1], room))
+        # Room that is never written costs nothing, and growing would copy.
+        self._basis = Columns(
+            pencil.n, float, min(pencil.n, pencil.resources.available // (32 * pencil.n), 2000)
+        )
         self._mass = np.zeros((0, 0))
         self._loads = np.zeros((0, self._ports.shape[1]))
         self._whitening = np.zeros((0, 0))
@@ -111,7 +113,7 @@ class DefiniteProjection:
         self._modes = np.zeros((0, 0))
         self._times = np.zeros(0)
 
-        self._terms = [pencil.A, pencil.mass]
+        self._terms = Terms.of([pencil.A, pencil.mass])
         mass = pencil.mass.diagonal()
         #: About the fastest rate, and ‖G(iω)‖ ω above it. A mass matrix is within 4 of its diagonal.
         self._fastest = 4 * float((-pencil.A.diagonal() / mass).max())
@@ -134,7 +136,10 @@ class DefiniteProjection:
 
     def _residuals(self, point: complex, X: Matrix) -> Matrix:
         """[B, F] − (s E − A) X."""
-        R = multiply(evaluate(self._terms, -point), X, self._workers)
+        stiffness, mass = self._terms.entries.T
+        shifted = complex(-point) * mass
+        shifted.real += stiffness
+        R = multiply(self._terms.matrix(shifted), X, self._workers)
         R.real += self._ports
         return R
 
