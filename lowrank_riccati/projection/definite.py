@@ -120,6 +120,8 @@ class DefiniteProjection:
         lengths = [np.linalg.norm(side / np.sqrt(mass)[:, None]) for side in (B, F)]
         self._slope = 4 * float(np.prod(lengths))
         self._gaps: list[Gap] = []
+        #: The errors that the full model has shown, by frequency.
+        self._seen: dict[float, float] = {}
         self._static = np.inf
         self._rounds = 0
 
@@ -150,8 +152,8 @@ class DefiniteProjection:
     def _directions(self, R: Matrix, correction: Matrix, allowed: float) -> tuple[Matrix, _Measurement]:
         """Return the combinations of one frequency's corrections that are worth having, and what they show.
 
-        The error is at most the geometric mean of the ports' energies Dᴴ (ω E − A) D. So the
-        directions that each port leaves out have the same share of its energy.
+        The error is at most the geometric mean of the ports' energies Dᴴ (ω E − A) D. So each port may
+        leave out the same share of its energy.
         """
         products = -inner(R, correction, self._workers)
         energy = hermitian_part((1 + 1j) * products if np.iscomplexobj(R) else products)
@@ -280,7 +282,7 @@ class DefiniteProjection:
     @property
     def error(self) -> float:
         """An estimate of ‖G − Gₛ‖."""
-        return max((gap.error for gap in self._gaps), default=0.0)
+        return max([0.0, *(gap.error for gap in self._gaps), *self._seen.values()])
 
     def weakest(self, count: int) -> Vector:
         """The frequencies at which the error is expected to be largest."""
@@ -288,21 +290,22 @@ class DefiniteProjection:
 
     def doubt(self, frequency: float, error: float) -> None:
         """Learn that the full model has shown this error."""
-        nearest = int(
-            np.argmin([abs(gap.middle - frequency) / (gap.middle + frequency) for gap in self._gaps])
-        )
-        self._gaps[nearest] = self._gaps[nearest]._replace(error=max(self._gaps[nearest].error, error))
+        self._seen[frequency] = error
 
     def settle(self, accuracy: float) -> Surrogate | None:
         """Return a projection with this relative error, or None if rounding would hide that."""
         if not self._basis.count:
             self._static = self._enlarge([0.0], 0.0)[0].error
         while self._basis.count:
-            # Until the static solve has had company, a band's gain is known only from above.
+            # The static solve alone says too little of the gain in a band to give up on.
             allowed = accuracy * self._scale()
             if self._gaps and allowed < RESOLUTION * self._static:
                 return None
             allowed = max(allowed, RESOLUTION * self._static)
+            doubtful = [frequency for frequency, error in self._seen.items() if error > allowed]
+            self._seen = {}
+            if doubtful:
+                self._enlarge_in_batches(doubtful, allowed)
             known = len(self._gaps)
             self._cover(allowed)
             if len(self._gaps) > known:
