@@ -146,7 +146,7 @@ class Plant:
             regulated = with_feedback(model, K[:, :order])
             if Sweep(regulated).is_stable:
                 break
-            order -= 1
+            order -= 1 + order // 16
         return Projection(Game(regulated, self._controls), model, V[:, :order], solution, left[:, :order])
 
     def projection(self, solution: LowRankSolution) -> Projection:
@@ -212,7 +212,8 @@ class Plant:
         if not (loop.is_stable and self._stabilizes(K)):
             return LoopNorm(np.inf, 0.0)
         peaks = highest_peaks(loop)
-        value, error = peaks.height, 0.0
+        value = peaks.height
+        error = 0.0
         with self._solver.operators.resources.phase("measurement"):
             for point in axis(_checked_frequencies(loop, peaks.frequencies), loop.system.dt):
                 with suppress(SingularShift):  # The open loop has a pole there.

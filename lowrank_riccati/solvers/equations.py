@@ -28,7 +28,8 @@ STRONGEST_FEEDBACK = 1e3
 
 def _has_full_rank(Z: Matrix, workers: Workers) -> bool:
     """Whether the columns are clearly independent, once rows and columns are brought to one size."""
-    if not 0 < Z.shape[1] <= len(Z) or not (lengths := column_norms(Z)).all():
+    lengths = column_norms(Z)
+    if not 0 < Z.shape[1] <= len(Z) or not lengths.all():
         return False
     rows = np.einsum("ij,ij,j->i", Z.conj(), Z, lengths**-2).real
     products = gram(Z, workers, np.divide(1, rows, out=np.zeros_like(rows), where=rows > 1e-200))
@@ -44,7 +45,8 @@ class Equation(ABC):
     goal: Goal | None = None
 
     def __init__(self, pencil: Pencil, W: Matrix, weight: Matrix, discrete: bool = False) -> None:
-        self.pencil, self.discrete = pencil, discrete
+        self.pencil = pencil
+        self.discrete = discrete
         self.constant = self._compact(Factored.weighted(pencil.project_left(W), weight))
         #: Whether X is known to be positive semidefinite.
         self.definite = self.constant.definite
@@ -122,7 +124,8 @@ class Lyapunov(Equation):
         return self.constant
 
     def solve_densely(self, F: Matrix, E: Matrix | None) -> Factored:
-        W, signs = self.constant.Z, self.constant.signs
+        W = self.constant.Z
+        signs = self.constant.signs
         parts = [
             sign * Factored.positive(self._dense_factor(F, adjoint(W[:, signs == sign]), E=E))
             for sign in set(signs.tolist())
@@ -220,7 +223,8 @@ class Riccati(Equation):
         from ..dense.public.arguments import riccati_equation
         from ..dense.solvers.riccati import solve_riccati
 
-        Q, S = self.constant, self.S
+        Q = self.constant
+        S = self.S
         if self.cost.D.any():
             # The dense back end would complete the square by subtraction. Only a DARE whose inputs are
             # nearly free is better left to it, since that does without R⁻¹.

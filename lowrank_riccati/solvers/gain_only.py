@@ -22,7 +22,9 @@ class Sketch:
 
     def __init__(self, equation: Riccati, X: Factored) -> None:
         pencil = equation.pencil
-        self._equation, self._workers, self._nothing = equation, pencil.resources.workers, X[:0]
+        self._equation = equation
+        self._workers = pencil.resources.workers
+        self._nothing = X[:0]
         self._probe = np.random.default_rng(0).standard_normal((PROBES, pencil.n)).T
         if equation.weights is not None:
             self._probe = np.hstack([self._probe, equation.weights[:, None] * self._probe])
@@ -42,7 +44,8 @@ class Sketch:
 
     def distance(self, claimed: Factored, weights: Vector | None) -> float:
         """Estimate the Frobenius distance between the true residual and the `claimed` one."""
-        pencil, (XE, XF) = self._equation.pencil, np.hsplit(self._XT[:, : 2 * self._probe.shape[1]], 2)
+        pencil = self._equation.pencil
+        XE, XF = np.hsplit(self._XT[:, : 2 * self._probe.shape[1]], 2)
         true = pencil.apply_A(XE) + pencil.apply_E(XF) + self._equation.rest_from(self.XB) @ self._probe
         gap = true - claimed @ self._probe
         gap = gap[:, :PROBES] if weights is None else weights[:, None] * gap[:, PROBES:]
@@ -51,7 +54,8 @@ class Sketch:
 
 def solve_for_gain(equation: Riccati, X: Factored, driver: Driver, watch: bool) -> tuple[Outcome, Matrix]:
     """Go on from X, and return the outcome, which still holds only that X, and the final gain."""
-    scale, sketch = equation.scale(X), Sketch(equation, X)
+    scale = equation.scale(X)
+    sketch = Sketch(equation, X)
     problem = correction(equation, X, 0.6 * driver.options.tol * scale)
     draft = Draft(X, 0.0, problem.constant, Stop.REACHED)
     if problem.constant.rank:
@@ -67,6 +71,5 @@ def solve_for_gain(equation: Riccati, X: Factored, driver: Driver, watch: bool) 
     is_exact = equation.pencil.factorizations.engine.exact
     is_rounding = draft.stop is Stop.REACHED and is_exact and residuals[0] < LARGEST_DRIFT
     is_done = is_rounding or (draft.stop is Stop.REACHED and residuals[1] <= driver.options.tol)
-    return Outcome(X, residuals[1], None if is_done else draft.stop, residuals[0]), equation.gain_from(
-        sketch.XB
-    )
+    outcome = Outcome(X, residuals[1], None if is_done else draft.stop, residuals[0])
+    return outcome, equation.gain_from(sketch.XB)

@@ -92,7 +92,8 @@ def riccati_equation(
     """The control equation of the plant `pencil`, or of its adjoint, from data in the user's units."""
     units = operators.units
     if transposed:
-        pencil, units = pencil.H, units.H
+        pencil = pencil.H
+        units = units.H
     B = units.H.to_equations(B)
     cost = cost._replace(C=units.to_equations(cost.C.T).T, S=units.to_equations(cost.S))
     equation: Riccati
@@ -202,7 +203,8 @@ def solve_control(
     A = checks.square_operator("A", A)
     n = A.shape[0]
     E = None if E is None else checks.square_operator("E", E, n)
-    B, C = checks.dense_matrix("B", B, rows=n), checks.dense_matrix("C", C, columns=n)
+    B = checks.dense_matrix("B", B, rows=n)
+    C = checks.dense_matrix("C", C, columns=n)
     with session(A, E, options, len(C)) as operators:
         operators.rescale(B, C)
         return solve_riccati(

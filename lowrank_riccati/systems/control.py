@@ -91,8 +91,8 @@ def optimal(
 
 def _algebraic_cross_term(solver: SystemSolver, pencil: DescriptorPencil, dual: bool, S: Matrix) -> Matrix:
     """Return S* X₀, where the algebraic unknowns follow the input as X₀ u."""
-    units, manifold = solver.operators.units, pencil.manifold
-    units, manifold = (units.H, manifold.H) if dual else (units, manifold)
+    units = solver.operators.units.H if dual else solver.operators.units
+    manifold = pencil.manifold.H if dual else pencil.manifold
     direct, *derivatives = manifold.polynomial_part(solver.ports[dual], adjoint(units.H.to_equations(S)))
     if derivatives:
         raise InputError(
