@@ -46,10 +46,9 @@ class Compression:
         self._samples = surrogate.samples(places)
 
     def _factor(self, sample: Sample) -> Matrix:
-        """R with R* R = Σ x x* over the states at all frequencies, relative to the largest."""
+        """R with R* R = Σ x x* over the states at all frequencies, over the peak gain as the errors are."""
         states = sample.response.states(sample.points)
-        largest = np.linalg.norm(states, axis=(0, 2)).max() or 1
-        states = states.reshape(len(states), -1) / largest
+        states = states.reshape(len(states), -1) / np.sqrt(sample.peak)
         states = states.view(float) if self._surrogate.model.dtype is float else states
         return np.asarray(np.linalg.qr(adjoint(states), mode="r"))
 
