@@ -223,6 +223,8 @@ class _Search:
 
 def enclose(pencil: Pencil, low: float, radius: Radius, counter: Counter | None = None) -> Enclosure:
     """Find the eigenvalues with moduli from `low` to the `radius` that they call for."""
+    if not pencil.order:
+        return Enclosure(np.zeros((pencil.n, 0)), low, np.inf, True)
     if pencil.order <= SMALL:
         return _enclose_densely(pencil, low, radius)
     most = pencil.order // 4 if pencil.order <= AFFORDABLE else min(MOST, pencil.order // 2)
@@ -243,7 +245,7 @@ def enclose(pencil: Pencil, low: float, radius: Radius, counter: Counter | None 
         )
         if found == expected or (expected is None and is_settled):
             basis = _purified(pencil, search.basis, search.values, outer)
-            return Enclosure(basis, inner, outer, found == expected)
+            return Enclosure(basis, inner, outer, bool(found == expected))
         is_band = np.isfinite(radius(moduli[:0]))
         is_too_much = search.basis.shape[1] > most or (is_band and (expected or 0) > most)
         if is_too_much or idle_runs > PATIENCE:

@@ -75,7 +75,7 @@ def _cannot_grow(operators: Operators, dt: float | None) -> bool:
 
 
 def _refuse_dropped_growth(solver: SystemSolver, rest: SystemSolver) -> None:
-    if solver.pencil.surely_stable() or _cannot_grow(solver.operators, solver.system.dt):
+    if not rest.pencil.order or solver.pencil.surely_stable() or _cannot_grow(solver.operators, solver.system.dt):
         return
     values = unstable_modes(rest.pencil, tolerates_undamped=True).values
     for value in values[values.real > 0]:
@@ -131,13 +131,13 @@ def _measure(
     solver: SystemSolver, modal: Part, D: Matrix, frequencies: Vector, kept: Vector
 ) -> tuple[float, Matrix]:
     """The largest error at these frequencies, and each channel's over its own peak."""
-    if not D.size:
+    if not (D.size and solver.pencil.order):
         return 0.0, np.zeros(D.shape)
     points = _points(frequencies, solver.system.dt)
     with solver.operators.resources.phase("measurement"):
         full = solver.response([solver.shift_for(point) for point in points])
     errors = full - modal.values(points) - D
-    is_damped = np.isfinite(kept) & (np.abs(kept.real) > UNDAMPED * np.abs(kept))
+    is_damped = np.isfinite(kept) & (kept.imag != 0) & (np.abs(kept.real) > UNDAMPED * np.abs(kept))
     resonances = _points(kept.imag[is_damped], solver.system.dt)
     peaks = np.abs(np.concatenate([full, modal.values(resonances) + D])).max(axis=0)
     channels = np.divide(np.abs(errors).max(axis=0), peaks, out=np.zeros(D.shape), where=peaks > 0)

@@ -9,7 +9,6 @@ from oracles import H, full, response
 from pole_models import KINDS, chain, chain_frequencies, dense_rates, with_modes
 
 import lowrank_riccati as lr
-from lowrank_riccati.reduction.modal import modal_truncation
 
 SIZES = [0, pytest.param(1, marks=pytest.mark.slow)]
 
@@ -92,7 +91,7 @@ def test_empty_models_and_bands_and_bad_arguments():
         with pytest.raises(lr.InputError, match=next(iter(arguments))):
             lr.modes(s, **arguments)
     with pytest.raises(lr.InputError, match="Give order"):
-        modal_truncation(s)
+        lr.modal_truncation(s)
 
 
 @pytest.mark.filterwarnings("ignore:The order is")
@@ -100,7 +99,7 @@ def test_empty_models_and_bands_and_bad_arguments():
 @pytest.mark.parametrize("kind", KINDS)
 def test_modal_truncation_keeps_poles_of_the_model_and_can_match_its_static_gain(kind, size):
     s = KINDS[kind](size)
-    reduction = modal_truncation(s, order=8, match_dc=True)
+    reduction = lr.modal_truncation(s, order=8, match_dc=True)
     r, rates = reduction.system, dense_rates(s)
     assert reduction.order in (7, 8)
     assert all(np.abs(rates - rate).min() < 1e-6 * abs(rate) for rate in dense_rates(r))
@@ -116,17 +115,17 @@ def test_modal_truncation_keeps_poles_of_the_model_and_can_match_its_static_gain
 @pytest.mark.parametrize("damping", [{"beta": 1e-4}, {"dashpots": 1.0}], ids=str)
 def test_the_static_correction_of_a_free_structure_mends_the_low_frequencies(damping):
     s, points = chain(250, is_free=True, **damping), np.array([0.01j, 0.1j])
-    plain, corrected = (modal_truncation(s, band=(0, 6), match_dc=dc) for dc in (False, True))
+    plain, corrected = (lr.modal_truncation(s, band=(0, 6), match_dc=dc) for dc in (False, True))
     errors = [np.abs(response(s, points) - response(r.system, points)).max() for r in (plain, corrected)]
     assert plain.order == 10
     assert errors[1] < 1e-3 * errors[0]
     with pytest.raises(lr.InputError, match="begin at 0"):
-        modal_truncation(s, band=(2, 6), match_dc=True)
+        lr.modal_truncation(s, band=(2, 6), match_dc=True)
 
 
 def test_the_measured_error_is_that_of_the_first_resonance_dropped():
     s = chain(200, alpha=0.01)
-    reduction = modal_truncation(s, order=10)
+    reduction = lr.modal_truncation(s, order=10)
     points = 1j * chain_frequencies(200)[:40]
     errors = np.abs(response(s, points) - response(reduction.system, points))
     assert reduction.measured_error == pytest.approx(errors.max(), rel=1e-3)
@@ -138,16 +137,16 @@ def test_the_measured_error_is_that_of_the_first_resonance_dropped():
 def test_an_order_in_a_band_goes_to_the_highest_peaks_and_splits_no_pair():
     s = lr.System.second_order(np.eye(3), 0.01 * np.eye(3), np.diag([1.0, 4, 9]), [1e-3, 1, 1], Cp=[1, 1, 1])
     with pytest.warns(lr.AccuracyWarning, match="order is 4 instead of 5"):
-        reduction = modal_truncation(s, order=5, band=(0, 10))
+        reduction = lr.modal_truncation(s, order=5, band=(0, 10))
     np.testing.assert_allclose(abs(dense_rates(reduction.system)), [2, 3])
 
 
 def test_a_growing_mode_is_kept_or_refused_but_never_dropped():
     s = with_modes(lr.gallery.heat(21), [1 + 300j], 1e-3)
     with pytest.raises(lr.UnstableError, match="grows") as caught:
-        modal_truncation(s, order=3)
+        lr.modal_truncation(s, order=3)
     assert caught.value.eigenvalue == pytest.approx(1 + 300j)
-    assert np.linalg.eigvals(modal_truncation(s, band=(0, 310)).system.A).real.max() == pytest.approx(1)
+    assert np.linalg.eigvals(lr.modal_truncation(s, band=(0, 310)).system.A).real.max() == pytest.approx(1)
 
 
 @pytest.mark.slow
@@ -158,3 +157,19 @@ def test_a_count_may_end_in_a_crowd_of_eigenvalues():
     assert_eigenpairs(s, found)
     assert (found.frequencies[:3] < 0.9e11).all()
     np.testing.assert_allclose(found.frequencies[-3:], 1e11, rtol=1e-4)
+
+
+@pytest.mark.parametrize("dt", [None, 1.0])
+def test_a_kept_integrator_does_not_stop_the_static_correction(dt):
+    rest = 0 if dt is None else 1
+    s = lr.System(np.diag(rest - np.array([0, 0.1, 0.5, 1])), np.ones(4), np.ones(4), dt=dt)
+    assert lr.modal_truncation(s, order=2, match_dc=True).system.D == pytest.approx(3)
+
+
+def test_a_model_without_dynamics_is_its_static_gain():
+    static = lr.System(-np.eye(2), [1, 1], [1, 2], E=np.zeros((2, 2)))
+    empty = lr.System(np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), D=[[3.0]])
+    for s in (static, empty):
+        assert not len(lr.modes(s))
+        reduced = lr.modal_truncation(s, band=(0, 1), match_dc=True).system
+        assert (reduced.n, reduced.D.item()) == (0, pytest.approx(3))
