@@ -8,11 +8,9 @@ from ..core.errors import UnstableError, show_eigenvalue
 from ..core.linalg import Matrix, Vector
 from ..pencils.base import Pencil
 from .arnoldi import norm_weights, random_state
-from .half_plane import SMALL, HalfPlaneSearch
-from .ritz import distances, ritz_pairs, solve_small
+from .half_plane import HalfPlaneSearch
+from .ritz import distances
 from .subspace import Subspace
-
-__all__ = ["SMALL", "ritz_pairs", "solve_small"]
 
 #: The largest dimension of a search from a random vector.
 LARGEST_BASIS = 160

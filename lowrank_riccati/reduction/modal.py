@@ -75,7 +75,9 @@ def _cannot_grow(operators: Operators, dt: float | None) -> bool:
 
 
 def _refuse_dropped_growth(solver: SystemSolver, rest: SystemSolver) -> None:
-    if not rest.pencil.order or solver.pencil.surely_stable() or _cannot_grow(solver.operators, solver.system.dt):
+    if not rest.pencil.order:
+        return
+    if solver.pencil.surely_stable() or _cannot_grow(solver.operators, solver.system.dt):
         return
     values = unstable_modes(rest.pencil, tolerates_undamped=True).values
     for value in values[values.real > 0]:
