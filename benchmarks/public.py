@@ -68,7 +68,7 @@ def slicot(name, **keywords):
 
 
 def gallery(name, *arguments, **keywords):
-    return partial(getattr(lr.gallery, name), *arguments, **keywords)
+    return lambda: getattr(lr.gallery, name)(*arguments, **keywords)
 
 
 SMALL = [
@@ -108,7 +108,7 @@ JOBS = {
     "bips98_606": (partial(public, "bips98_606.mat"), {"order": 60}),
     "bips07_3078": (power_system, {"order": 60}),
     "iss12a": (partial(load, "../field/iss12a.mat"), {"order": 100}),
-    "utrecht1331, band": (acoustic_room, {"band": (0, 1500), "keep_unstable": True}),
+    "utrecht1331, band": (acoustic_room, {"band": (0, 900), "keep_unstable": True}),
     "Navier–Stokes": (partial(public, "navier_stokes_re500.mat"), {"tol": 1e-3, "keep_unstable": True}),
     "triple chain": (partial(load, "triple_chain", B=np.ones(301), C=np.ones(301)), {}),
     "bridge": (catalogue.bridge, {}),
@@ -182,9 +182,9 @@ def run(name, limit):
 def run_all(names, limit):
     signal.signal(signal.SIGPROF, stop)
     # Other reductions first, so that no model is charged for imports and compilation.
-    for model in (lr.gallery.heat(101), lr.gallery.convection_diffusion(101), lr.gallery.elastic_solid(1)):
+    for model in (lr.gallery.heat(101), lr.gallery.convection_diffusion(101)):
         lr.balanced_truncation(model, tol=1e-2)
-        lr.balanced_truncation(model, tol=1e-2, band=(10, 100))
+        model.transfer_function(10j)
     return {name: run(name, limit) for name in names}
 
 
@@ -216,7 +216,7 @@ elif __name__ == "__main__":
         "--model", nargs="+", default=[""], help="only the models whose name holds such a text"
     )
     parser.add_argument(
-        "--limit", type=float, default=20, help="the CPU seconds after which a model is given up"
+        "--limit", type=float, default=40, help="the CPU seconds after which a model is given up"
     )
     given = parser.parse_args()
     chosen = [name for name in JOBS if any(text in name for text in given.model)]
