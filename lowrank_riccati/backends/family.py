@@ -163,21 +163,23 @@ class Family:
         """The predicted size of a factorization."""
         return predict_fill(self.graph)
 
-    def _order(self, small: float) -> Vector:
+    def _is_easy(self, flops: float) -> bool:
         # Minimum degree makes tall trees, along which the row of a hub would fill in.
-        is_easy = self.fill.flops < small and not self.has_hubs
-        positions = nested_dissection if has_metis() and not is_easy else minimum_degree
-        return fill_reducing_order(self.graph, self.pattern.diagonal() == 0, positions)
+        return not has_metis() or (self.fill.flops < flops and not self.has_hubs)
 
     @cached_property
     def order(self) -> Vector:
         """The fill-reducing order."""
-        return self._order(SMALL_FACTORIZATION)
+        if self._is_easy(SMALL_FACTORIZATION):
+            return self.quick_order
+        return fill_reducing_order(self.graph, self.pattern.diagonal() == 0, nested_dissection)
 
     @cached_property
     def quick_order(self) -> Vector:
         """The same for the kernels, whose factorizations cost an eighth."""
-        return self._order(LANES * SMALL_FACTORIZATION)
+        if not self._is_easy(LANES * SMALL_FACTORIZATION):
+            return self.order
+        return fill_reducing_order(self.graph, self.pattern.diagonal() == 0, minimum_degree)
 
     @cached_property
     def ordered_terms(self) -> list[Sparse]:

@@ -104,7 +104,6 @@ class Lanes(Engine):
     """One order and one pattern for all shifts."""
 
     name = "lanes"
-    batch = LANES
     #: A bundle has all its lanes however few are used, and is there until it has been parted.
     peak = LANES + 1.0
 
@@ -112,6 +111,17 @@ class Lanes(Engine):
         self.family = family
         self._fallback = SuperLU(family)
         self._pattern: Any = None
+        #: How many more shifts have passed than failed.
+        self._surplus = 0
+
+    @property
+    def _needs_pivoting(self) -> bool:
+        """Where most trials fail, as in some circuits, SuperLU takes all further shifts at once."""
+        return self._surplus < -1
+
+    @property
+    def batch(self) -> int:  # type: ignore[override]
+        return 1 if self._needs_pivoting else LANES
 
     def prepare(self) -> None:
         from ..kernels.pattern import Pattern
@@ -162,6 +172,8 @@ class Lanes(Engine):
         return self.factorize_all([shift], Workers(1))[0]
 
     def factorize_all(self, shifts: Sequence[Point], workers: Workers) -> list[Solver]:
+        if self._needs_pivoting:
+            return self._fallback.factorize_all(shifts, workers)
         groups = []
         for is_complex in (True, False):
             alike = [s for s in shifts if is_complex == (self.family.is_complex or is_complex_point(s))]
@@ -172,8 +184,11 @@ class Lanes(Engine):
         for group, bundle in zip(groups, workers.map(self._bundle, groups), strict=True):
             solvers.update(zip(group, bundle, strict=True))
 
-        if failed := [shift for shift, solver in solvers.items() if solver is None]:
+        self._surplus += len(solvers)
+        failed = [shift for shift, solver in solvers.items() if solver is None]
+        if failed:
             self.name = "lanes+superlu"
+            self._surplus -= 2 * len(failed)
             self._fallback.prepare()
             solvers.update(zip(failed, self._fallback.factorize_all(failed, workers), strict=True))
         return [solvers[shift] for shift in shifts]
@@ -190,6 +205,8 @@ class Lanes(Engine):
         return [solutions[place] for place in np.argsort(own + others)]
 
     def costs(self, is_complex: bool) -> Costs:
+        if self._needs_pivoting:
+            return self._fallback.costs(is_complex)
         fill, n = self.family.fill, self.family.n
         if self._pattern is not None:
             fill = Fill(2.0 * len(self._pattern.rows), 4 * self._pattern.work.sum())
