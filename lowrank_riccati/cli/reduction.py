@@ -12,6 +12,7 @@ from ..core.storage import MODEL_SUFFIXES
 from ..reduction.balanced import balanced_truncation
 from ..reduction.irka import irka
 from ..reduction.lqg import lqg_balanced_truncation
+from ..reduction.modal import modal_truncation
 from ..reduction.request import PRESERVABLE
 from ..reduction.result import Reduction
 from ..solvers.options import LINEAR_METHODS, RICCATI_METHODS
@@ -65,7 +66,12 @@ def _add_kept_poles(report: Report, reduction: Reduction) -> None:
 
 def _add_work(report: Report, reduction: Reduction, seconds: float) -> None:
     stats = reduction.stats
-    report.add("route", f"{stats.method}: {stats.reason}", route=stats.method, reason=stats.reason)
+    report.add(
+        "route",
+        ": ".join(filter(None, (stats.method, stats.reason))),
+        route=stats.method,
+        reason=stats.reason,
+    )
     if reduction.stats.method != "gramians" or reduction.gramians is None:
         report.add_projection(reduction.stats, seconds)
     else:
@@ -141,6 +147,7 @@ def hsv(count: int, tol: float | None, **given: Any) -> Report:
     help="Scale inputs and outputs to like gains first, whatever their units.",
 )
 @click.option("--lqg", is_flag=True, help="Balance the Riccati equations, which suits unstable models.")
+@click.option("--modal", is_flag=True, help="Keep modes of the model, chosen by --order or --band.")
 @click.option("--irka", is_flag=True, help="Go on to a local minimum of the H2 error. Needs --order.")
 @flags.output("the reduced A, B, C, D and E, a SPICE subcircuit or a functional mock-up unit", MODEL_SUFFIXES)
 @flags.plot("the singular values, both frequency responses and the error")
@@ -165,6 +172,11 @@ def reduce(order: int | None, tol: float | None, lqg: bool, solver_tol: float | 
     names = [*methods, *wishes]
     if methods and len(names) > 1:
         raise InputError(f"--{names[0]} does not combine with --{names[1].replace('_', '-')}.")
+    if given["modal"]:
+        others = [*methods, *(name for name in wishes if name not in ("band", "match_dc"))]
+        others += [name for name, value in (("tol", tol), ("solver_tol", solver_tol)) if value is not None]
+        if others:
+            raise InputError(f"--modal does not combine with --{others[0].replace('_', '-')}.")
     if given["irka"] and order is None:
         raise InputError("--irka needs --order.")
     files = Files(given, MODEL_SUFFIXES)
@@ -174,9 +186,13 @@ def reduce(order: int | None, tol: float | None, lqg: bool, solver_tol: float | 
     truncate: Any = lqg_balanced_truncation if lqg else balanced_truncation
     if given["irka"]:
         truncate = irka
+    if given["modal"]:
+        truncate = modal_truncation
+    else:
+        wishes["solver_tol"] = solver_tol
     wishes |= {"order": order} if tol is None else {"tol": tol}
     with files.solving():
-        reduction = truncate(system, solver_tol=solver_tol, **wishes, **flags.solver_keywords(given))
+        reduction = truncate(system, **wishes, **flags.solver_keywords(given))
     if files.output is not None:
         reduction.system.save(files.output)
     if files.picture is not None:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
+from click.testing import CliRunner
 from disguises import frequencies, structural_response, sweep
 from engineering import draw
 from hypothesis import given
@@ -14,6 +15,7 @@ from oracles import dense_hsv, distance, full, plant, response
 from resonators import chain, line, with_oscillator
 
 import lowrank_riccati as lr
+from lowrank_riccati.cli import main
 from lowrank_riccati.projection import refinement
 from lowrank_riccati.projection.sweep import StateSpace, Sweep
 
@@ -214,3 +216,12 @@ def test_a_defective_model_is_swept_without_a_solve_for_each_frequency(seed, por
     for dual, states in ((False, resolvents @ B), (True, (C @ resolvents).conj().transpose(0, 2, 1))):
         Z, X = swept.snapshots(points, np.ones(5), dual), np.hstack(list(states))
         assert distance(Z @ Z.T, 2 * (X @ X.conj().T).real) < 1e-7
+
+
+def test_the_command_truncates_to_modes(tmp_path):
+    line(30).save(tmp_path / "line.npz")
+    words = ["reduce", str(tmp_path / "line.npz"), "--modal", "--order", "3"]
+    assert CliRunner().invoke(main, [*words, "-o", str(tmp_path / "rom.npz")]).exit_code == 0
+    kept = np.sort(la.eigvals(lr.load_system(tmp_path / "rom.npz").A).real)
+    np.testing.assert_allclose(kept, la.eigvalsh(full(line(30).A))[-3:])
+    assert "does not combine with --lqg" in CliRunner().invoke(main, [*words, "--lqg"]).output
