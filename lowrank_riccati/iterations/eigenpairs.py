@@ -40,6 +40,8 @@ def roughen(pencil: Pencil, V: Matrix) -> Matrix:
 
 def typical_modulus(pencil: Pencil) -> float:
     """The size of the pencil's larger eigenvalues."""
+    if not pencil.order:
+        return 1.0
     v = roughen(pencil, np.ones((pencil.n, 1)))
     weights, test, _ = pencil.geometry
     root = 1 if weights is None or test is not None else np.sqrt(weights)[:, None]

@@ -218,8 +218,8 @@ def lyapunov(
     galerkin : bool
         Let the ADI methods end early, with the Galerkin solution on their columns. It pays with poor shifts.
     backend : str or Backend
-        What solves with A + s E: "auto", "superlu", "qdldl", "rslab", "cholmod", "amg", "mumps", or a solver
-        of your own. By default it is chosen from the symmetry and the predicted fill.
+        What solves with A + s E: "auto", "lanes", "superlu", "qdldl", "rslab", "cholmod", "amg", "mumps", or
+        a solver of your own. By default it is chosen from the symmetry and the predicted fill.
     memory : float
         The bytes that kept factorizations may take. By default, a share of what is available.
     workers : int
