@@ -16,6 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .atomic import atomic_path
+from .equilibration import equilibrating_exponents, largest_exponents
 from .errors import InputError
 from .linalg import Matrix
 
@@ -54,24 +55,8 @@ def checksum(manifest: dict[str, Any], lines: Iterable[str]) -> int:
     return total
 
 
-def _largest(index: Matrix, levels: Matrix, size: int) -> Matrix:
-    """Return the largest level for each index, or 0 for one that has none."""
-    largest = np.full(size, -np.inf)
-    np.maximum.at(largest, index, levels)
-    return np.where(np.isfinite(largest), largest, 0)
-
-
 def _levels(M: sp.coo_array) -> Matrix:
     return np.log2(abs(M.data))
-
-
-def _equilibrate(n: int, row: Matrix, column: Matrix, levels: Matrix) -> tuple[Matrix, Matrix]:
-    """Return the exponents for rows and columns that bring the largest entry of each near 1."""
-    rows, columns = np.zeros(n), np.zeros(n)
-    for _ in range(_SWEEPS):
-        scaled = levels + rows[row] + columns[column]
-        rows, columns = rows - _largest(row, scaled, n) / 2, columns - _largest(column, scaled, n) / 2
-    return rows, columns
 
 
 def _scaling(A: sp.coo_array, B: sp.coo_array, C: sp.coo_array, D: sp.coo_array, E: sp.coo_array) -> Scaling:
@@ -81,16 +66,16 @@ def _scaling(A: sp.coo_array, B: sp.coo_array, C: sp.coo_array, D: sp.coo_array,
     with poles at 1e12 rad/s has conductances of 1e12, and states below the simulator's microvolt.
     """
     n = A.shape[0]
-    rows, columns = _equilibrate(n, A.row, A.col, _levels(A))
-    time_constants = _largest(E.row, _levels(E) + rows[E.row] + columns[E.col], n)[np.unique(E.row)]
+    rows, columns = equilibrating_exponents(n, A.row, A.col, _levels(A), _SWEEPS)
+    time_constants = largest_exponents(E.row, _levels(E) + rows[E.row] + columns[E.col], n)[np.unique(E.row)]
     time = round(time_constants.mean()) if E.nnz else 0
     pencil = np.r_[A.row, E.row], np.r_[A.col, E.col], np.r_[_levels(A), _levels(E) - time]
-    rows, columns = _equilibrate(n, *pencil)
+    rows, columns = equilibrating_exponents(n, *pencil, _SWEEPS)
     # That leaves one factor free, by which all states grow if all equations do.
     drive = (_levels(B) + rows[B.row]).max() if B.nnz else 0
     equations, states = np.rint(rows - drive).astype(int), np.rint(-columns - drive).astype(int)
     terms = np.r_[C.row, D.row], np.r_[_levels(C) - states[C.col], _levels(D)]
-    return Scaling(states, equations, -np.rint(_largest(*terms, C.shape[0])).astype(int), time)
+    return Scaling(states, equations, -np.rint(largest_exponents(*terms, C.shape[0])).astype(int), time)
 
 
 def _identifier(name: str) -> str:
