@@ -79,6 +79,7 @@ def systems(draw):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("suffix", SYSTEM_SUFFIXES)
+@pytest.mark.filterwarnings("ignore:.*is all zero")
 @given(system=systems())
 def test_a_system_comes_back_whole_whatever_was_saved_before(tmp_path, suffix, system):
     system.save(tmp_path / f"rom{suffix}")
