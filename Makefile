@@ -7,7 +7,7 @@ demo: .venv/core
 	$(BIN)/lowrank-riccati reduce matrices/fem_heat.mat --tol 1e-4 -o rom.mat
 
 test test-all: .venv/test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(if $(filter test-all,$@),--slow)
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(if $(filter test-all,$@),--slow) $(OPTIONS)
 
 test-lowest:
 	PYTHON=$(PYTHON) bash .ci/lowest

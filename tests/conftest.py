@@ -15,12 +15,25 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="run the tests marked slow too, as CI does")
+    parser.addoption("--passed", type=Path, help="leave out the tests in this file, and add those that pass")
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if record := config.getoption("--passed"):
+        with record.open("a") as file:
+            file.writelines(f"{report.nodeid}\n" for report in terminalreporter.stats.get("passed", []))
 
 
 def pytest_collection_modifyitems(config, items):
-    if not (config.getoption("--slow") or os.environ.get("CI")):
-        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
-        items[:] = [item for item in items if not item.get_closest_marker("slow")]
+    slow = config.getoption("--slow") or os.environ.get("CI")
+    record = config.getoption("--passed")
+    passed = set(record.read_text().splitlines()) if record else set()
+
+    def wanted(item):
+        return item.nodeid not in passed and (slow or not item.get_closest_marker("slow"))
+
+    config.hook.pytest_deselected(items=[item for item in items if not wanted(item)])
+    items[:] = filter(wanted, items)
 
 
 @pytest.fixture(scope="session", autouse=True)
