@@ -205,7 +205,9 @@ def solve_control(
     E = None if E is None else checks.square_operator("E", E, n)
     B = checks.dense_matrix("B", B, rows=n)
     C = checks.dense_matrix("C", C, columns=n)
-    with session(A, E, options, len(C)) as operators:
+    # A closed loop also solves for its feedback, whose rank is seldom far above that of C.
+    columns = len(C) + min(B.shape[1], len(C))
+    with session(A, E, options, columns) as operators:
         operators.rescale(B, C)
         return solve_riccati(
             operators, operators.pencil(sign=int(discrete)), B, C, options, discrete=discrete, **terms
