@@ -145,14 +145,22 @@ def least_damping(pencil: Pencil) -> float:
     rates = -A.diagonal()[:, None]
     if (masses <= 0).any() or (rates <= 0).any() or np.count_nonzero(A.data < 0) > pencil.n:
         return 0.0
-    try:
-        (state,) = pencil.solve([near_zero_shift(pencil)], -masses, 1e-4)
-    except (SingularShift, ConvergenceError):
-        return 0.0
-    if (state <= 0).any():
-        return 0.0
-    radii = 1 + pencil.apply_A(state) / (rates * state)
-    return float(np.sqrt(max(1 - radii.max() ** 2, 0)))
+
+    def bound(shift: float) -> float:
+        try:
+            (state,) = pencil.solve([shift], -masses, 1e-4)
+        except (SingularShift, ConvergenceError):
+            return 0.0
+        if (state <= 0).any():
+            return 0.0
+        radii = 1 + pencil.apply_A(state) / (rates * state)
+        return float(np.sqrt(max(1 - radii.max() ** 2, 0)))
+
+    # Any positive state gives a bound, so a shift that is factored already may stand for zero.
+    kept = [shift.real for shift in pencil.kept if not shift.imag and shift.real < 0]
+    if kept and (damping := bound(max(kept))) > WELL_DAMPED:
+        return damping
+    return bound(near_zero_shift(pencil))
 
 
 def _sharp_pairs(search: HalfPlaneSearch, band: Band | None, known: Vector) -> tuple[list[Eigenpair], bool]:

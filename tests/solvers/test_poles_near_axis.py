@@ -100,6 +100,9 @@ def test_the_bound_on_damping_holds_for_a_ring_of_lags(size, leak):
     least = max((-poles.real / np.abs(poles)).min(), 0)
     with opened(lr.System(ring, np.ones(size), np.ones(size)), Options(workers=1)) as solver:
         assert 0.8 * least <= least_damping(solver.pencil) <= least
+    with opened(lr.System(ring, np.ones(size), np.ones(size)), Options(workers=1)) as solver:
+        solver.pencil.prepare([-1.0])
+        assert 0.8 * least <= least_damping(solver.pencil) <= least
 
 
 @pytest.mark.slow
