@@ -60,6 +60,8 @@ class Hierarchy:
         if self.levels[-1].terms.n > COARSEST:
             return None
         distinct, which = np.unique(coefficients, axis=0, return_inverse=True)
+        # NumPy 2.0.0 gives a column.
+        which = which.ravel()
         matrices = np.array([self._coarsest(row) for row in distinct])
         with suppress(np.linalg.LinAlgError):
             return np.linalg.inv(matrices)[which]
