@@ -22,6 +22,7 @@ import numpy as np
 
 from ..core.linalg import Matrix, Vector
 from ..pencils.base import Pencil
+from .eigenpairs import is_beside_eigenvalue
 from .spectral_model import SpectralModel
 
 #: What another plan costs at the least.
@@ -179,7 +180,11 @@ class Planner:
         return model.at(heaviest), np.maximum(deficit[heaviest], LEAST_DEFICIT)
 
     def _menu(self, model: SpectralModel, deficit: Vector) -> _Menu:
-        kept = np.array([s for s in self._pencil.kept if s.real < 0], complex)
+        # Beside an unstable eigenvalue A + s E is nearly singular, and a closed loop solves through it.
+        pencil = self._pencil
+        kept = np.array(
+            [s for s in pencil.kept if s.real < 0 and not is_beside_eigenvalue(pencil, s)], complex
+        )
         if len(kept) > MOST_KEPT:
             kept = kept[np.argsort(-_covered(model.gains(kept, self._is_real), deficit))[:MOST_KEPT]]
         new = model.candidates(self._is_real)

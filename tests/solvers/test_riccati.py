@@ -46,6 +46,8 @@ def test_three_unstable_modes_of_40000_are_stabilized_without_K0(method, strengt
     X = lr.care(s.A, strength * s.B, s.C, method=method, tol=1e-9)
     assert closed_loop_poles_near(50.0, s.A, strength * s.B, X.K).real.max() < 0
     assert riccati_residual(X, s.A, strength * s.B, s.C) <= 1.05e-9
+    # A shift on the mirror image of an unstable pole would throw ADI back by hundreds of steps.
+    assert X.stats.solves < 1200 or "krylov" in method
 
 
 def with_block(block, b, c, size=20):
