@@ -2,6 +2,7 @@ import json
 import os
 import shutil
 import stat
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -79,11 +80,12 @@ def systems(draw):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("suffix", SYSTEM_SUFFIXES)
-@pytest.mark.filterwarnings("ignore:.*is all zero")
 @given(system=systems())
 def test_a_system_comes_back_whole_whatever_was_saved_before(tmp_path, suffix, system):
     system.save(tmp_path / f"rom{suffix}")
-    assert_identical(load_system(tmp_path / f"rom{suffix}"), system)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*[BC] is all zero")
+        assert_identical(load_system(tmp_path / f"rom{suffix}"), system)
 
 
 @pytest.mark.parametrize("name", ["rom_b.mtx", "A.mtx", "B.mtx", "rom.A.mtx", "romK.MTX", "rom v1.5.mtx"])
