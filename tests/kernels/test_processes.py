@@ -78,6 +78,8 @@ def test_a_read_only_install_caches_in_the_users_folder_or_not_at_all(tmp_path):
 def test_ctrl_c_and_a_fork_in_the_midst_of_compiling_leave_all_in_order(tmp_path):
     script = """
 import os, signal, threading
+# A shell starts its background jobs with Ctrl-C ignored.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 class Interrupt(logging.Handler):
     def emit(self, record):
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
